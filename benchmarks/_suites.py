@@ -41,16 +41,8 @@ def off_centre(problem: Problem, seed: int) -> Problem:
 def sharing(members: list[Problem]) -> list[Problem]:
     """The same problems, all of one size, as one function that switches: a solver then compiles once."""
 
-    @jax.custom_jvp
     def fun(x: jax.Array, which: jax.Array) -> jax.Array:
         return jax.lax.switch(which, [member.fun for member in members], x)
-
-    @fun.defjvp
-    def slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        # Each branch takes its own gradient. That of the switch would keep the loop from being native.
-        x, which = primals
-        value, gradient = jax.lax.switch(which, [jax.value_and_grad(member.fun) for member in members], x)
-        return value, (gradient * tangents[0]).sum()
 
     return [dataclasses.replace(member, fun=fun, args=which) for which, member in enumerate(members)]
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pscd_jax._checks import whole
+from pscd_jax._checks import check_function, whole
 from pscd_jax._function import Function, trace
 from pscd_jax._layout import as_array
 from pscd_jax._problem import Limits, Problem
@@ -36,8 +36,7 @@ def prepare(
     max_iters: ArrayLike | None,
 ) -> tuple[Function, Problem, Array]:
     """Check the arguments of `minimize`; return the traced function, the problem and the key."""
-    if not callable(fun):
-        raise TypeError(f"fun must be a function of x, not {type(fun).__name__}. Pass it without calling it.")
+    check_function(fun)
     solver = _solver(solver, box)
     key = _key(key, solver)
     box = as_box(box, x0)

@@ -20,12 +20,31 @@ def choose(argument: str, name: Any, known: Iterable[str]) -> str:
 
 def whole(argument: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int, provided that it is a whole number of at least `least`."""
+    demand = f"{argument} must be a whole number of at least {least}, not {value!r}."
+    number = _real(value, demand)
+    if not math.isfinite(number) or number != math.floor(number) or number < least:
+        raise ValueError(demand)
+    return int(number)
+
+
+def seconds(argument: str, value: Any) -> float:
+    """Return `value` as a length of time."""
+    demand = f"{argument} must be a number of seconds that is 0 or more, not {value!r}."
+    if not (number := float(_real(value, demand))) >= 0:
+        raise ValueError(demand)
+    return number
+
+
+def _real(value: Any, demand: str) -> Any:
     number = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real):
-        raise TypeError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
-    if not math.isfinite(number) or number != math.floor(number) or number < least:
-        raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
-    return int(math.floor(number))
+        raise TypeError(demand)
+    return number
+
+
+def check_function(fun: Any) -> None:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function of x, not {type(fun).__name__}. Pass it without calling it.")
 
 
 def check_fits(what: str, size: int, remedy: str) -> None:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from pscd_jax._identity import Cache, strong, weak
-from pscd_jax._replay import Replay, contains
-from pscd_jax._tree import ARRAYS, Node, Packed, PyTree, is_traced, opened
+from pscd_jax._replay import Replay, contains, opened
+from pscd_jax._tree import ARRAYS, Node, Packed, PyTree, is_traced
 from pscd_jax.box import Box
 
 # Closed-over arrays up to this size stay in the program, where XLA can fold them. Larger ones become inputs.

@@ -9,11 +9,13 @@ from jax.typing import ArrayLike
 from pscd_jax._function import Function
 from pscd_jax._native import natively
 from pscd_jax._problem import Problem
+from pscd_jax._setting import Setting, Tally
 from pscd_jax._tree import Node
 from pscd_jax.box import Box
-from pscd_jax.objective import Objective, Setting, Tally
+from pscd_jax.objective import Objective
 from pscd_jax.result import Minima, Result, Status
 from pscd_jax.solvers.protocol import Solver
+from pscd_jax.solvers.start import evaluate_start
 
 # A run stalls after this many steps in a row without a value, since `max_values` alone would never end it.
 MOST_IDLE_STEPS = 10_000
@@ -39,7 +41,9 @@ class Loop:
     def start(self, key: Array, known: Tally | None = None) -> Run:
         """Start the solver, from nothing or from what an earlier run has `known`."""
         objective = Objective(self.setting, known or self.setting.empty_tally())
-        if known is None and (self.problem.x0 is not None or not self.solver.is_global):
+        if not self.solver.is_global:
+            objective = evaluate_start(objective)
+        elif known is None and self.problem.x0 is not None:
             objective, _ = objective.value(objective.best_x)
         objective, state = self.solver.init(objective, key)
         zero = jnp.zeros_like(objective.nfev)

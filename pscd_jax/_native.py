@@ -6,6 +6,7 @@ flag, which a library must not set. It marks such loops with an attribute, and w
 ours, where every operation is one that XLA can compile in that way. Other back ends ignore the attribute.
 """
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -16,7 +17,8 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-from pscd_jax._tree import opened
+from pscd_jax._replay import opened
+from pscd_jax._tree import take
 
 T = TypeVar("T")
 
@@ -34,14 +36,14 @@ ARITHMETIC = {
     "abs", "acos", "acosh", "add", "add_any", "and", "argmax", "argmin", "asin", "asinh", "atan", "atan2",
     "atanh", "bitcast_convert_type", "broadcast_in_dim", "cbrt", "ceil", "clamp", "concatenate",
     "convert_element_type", "copy", "cos", "cosh", "cummax", "cummin", "cumprod", "cumsum", "div",
-    "dot_general", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",
-    "integer_pow", "iota", "is_finite", "le", "log", "log1p", "log2", "logistic", "lt", "max", "min", "mul",
-    "ne", "neg", "not", "one_minus_square", "or", "pad", "polynomial", "pow", "random_bits",
+    "dot_general", "empty2", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge",
+    "gt", "integer_pow", "iota", "is_finite", "le", "log", "log1p", "log2", "logistic", "lt", "max", "min",
+    "mul", "ne", "neg", "not", "one_minus_square", "or", "pad", "polynomial", "pow", "random_bits",
     "random_fold_in", "random_seed", "random_split", "random_unwrap", "random_wrap", "reduce_and",
     "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round",
-    "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin",
-    "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh",
-    "tile", "transpose", "unstack", "xor",
+    "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh",
+    "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile",
+    "transpose", "unstack", "xor",
 }  # fmt: skip
 
 
@@ -84,7 +86,6 @@ def natively(loop: Callable[[T], T], state: T) -> T:
     if not _is_wanted():
         return loop(state)
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)(state)
-
     program = opened(traced)
 
     def plain(consts: list[Any], leaves: list[Any]) -> list[Any]:
@@ -101,9 +102,19 @@ def natively(loop: Callable[[T], T], state: T) -> T:
 
     @marked.def_vmap
     def batched(size: int, is_batched: Any, consts: list[Any], leaves: list[Any]) -> tuple[list[Any], Any]:
-        # Batching turns updates into scatters, so the mark must go.
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
-        outputs = jax.vmap(plain, axes, axis_size=size)(consts, leaves)
+        flags, inputs = tuple(is_batched), (consts, leaves)
+
+        def in_step() -> list[Any]:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
+            return jax.vmap(plain, axes, axis_size=size)(*inputs)
+
+        def lane(i: Any) -> list[Any]:
+            return marked(*jax.tree.map(lambda flag, leaf: take(leaf, i) if flag else leaf, flags, inputs))
+
+        # Batching turns updates into scatters, and makes each lane wait for the slowest. On a CPU the lanes
+        # are far faster one after another. The program may still be lowered for another platform.
+        in_turn = functools.partial(jax.lax.map, lane, np.arange(size, dtype=np.int32))
+        outputs = jax.lax.platform_dependent(cpu=in_turn, default=in_step) if size else in_step()
         return outputs, [True] * len(outputs)
 
     run: Any = marked if _is_eligible(traced.jaxpr) else plain

@@ -1,4 +1,4 @@
-"""Run a traced program again with some of its equations replaced, wherever they are nested."""
+"""Run a traced program again: on other constants, or with some equations replaced, wherever they are."""
 
 import dataclasses
 import functools
@@ -13,6 +13,20 @@ from pscd_jax._tree import PyTree
 
 # Equations that only call a program, and the parameter that holds it.
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+
+
+def opened(traced: Any) -> Callable[..., list[Any]]:
+    """A traced program as a function of its constants and then its inputs, which holds none of the constants.
+
+    From JAX 0.12 on, `traced.jaxpr` still holds them, and would keep tracers and data alive.
+    """
+    count = len(traced.consts)
+
+    def program(*inputs: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:])
+
+    bare = jax.make_jaxpr(program)(*map(jax.typeof, traced.consts), *traced.in_avals)
+    return functools.partial(jax.core.eval_jaxpr, bare.jaxpr, bare.consts)
 
 
 def contains(equation: Any, test: Callable[[Any], bool]) -> bool:

@@ -1,7 +1,6 @@
 """Pytree and control-flow plumbing that every layer uses."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -114,9 +113,10 @@ def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     data that `update` closes over into every lane.
     """
     start = (jnp.asarray(condition), value)
-    return lax.while_loop(lambda carry: carry[0], lambda carry: (jnp.bool_(False), update(carry[1])), start)[
-        1
-    ]
+    _, value = lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.bool_(False), update(carry[1])), start
+    )
+    return value
 
 
 def take(array: Array, index: ArrayLike) -> Array:
@@ -128,16 +128,3 @@ def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
     """`array.at[index].set(value)` without a scatter, which would keep a loop from being compiled whole."""
     row = jnp.asarray(value, array.dtype)
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
-
-
-def opened(traced: Any) -> Callable[..., list[Any]]:
-    """A traced program as a function of its constants and then its inputs, which holds none of the constants.
-
-    From JAX 0.12 on, `traced.jaxpr` still holds them, and would keep tracers and data alive.
-    """
-    count = len(traced.consts)
-    avals = [*map(jax.typeof, traced.consts), *traced.in_avals]
-    bare = jax.make_jaxpr(lambda *inputs: jax.core.eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:]))(
-        *avals
-    )
-    return functools.partial(jax.core.eval_jaxpr, bare.jaxpr, bare.consts)

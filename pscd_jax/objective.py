@@ -1,6 +1,5 @@
 """The one object that evaluates."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,62 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from pscd_jax._function import Function
-from pscd_jax._problem import Problem
-from pscd_jax._tree import Node, PyTree, select, take, when
+from pscd_jax._layout import Layout
+from pscd_jax._setting import Setting, Tally
+from pscd_jax._tree import PyTree, select, take, when
 
 T = TypeVar("T")
-
-
-class Tally(Node):
-    """What the evaluations so far add up to."""
-
-    x: Array  # (n,) the best point, in the solver's coordinates; before any evaluation, the start
-    value: Array  # its value, in the type that `fun` returns
-    aux: PyTree
-    nfev: Array
-    ngev: Array
-
-
-class Setting:
-    """What stays the same during a run. It is closed over, so no loop carries it from lane to lane."""
-
-    def __init__(self, function: Function, problem: Problem, finite: bool) -> None:
-        box, limits = problem.box, problem.limits
-        self.function, self.problem = function, problem
-        self.valid = ~functools.reduce(jnp.logical_or, box._faults(finite).values()).any()
-        self.lower, self.upper = box._encode(jnp.asarray(box._lower)), box._encode(jnp.asarray(box._upper))
-        self.max_evals = jnp.where(self.valid, limits.max_evals, 0)
-        self.max_values = limits.max_values
-        # A value of -inf ends a run as a target does.
-        self.enough = jnp.where(jnp.isnan(limits.target), -jnp.inf, limits.target)
-        self.start = _centre(self.lower, self.upper)
-        self.x0 = None
-        if problem.x0 is not None:
-            self.x0 = jnp.clip(problem.x0, box._lower, box._upper)
-            self.start = jnp.where(jnp.isnan(self.x0), self.start, box._encode(self.x0))
-
-    def decode(self, x: Array) -> Array:
-        """From the solver's coordinates to the user's. The bounds and `x0` come back to the bit."""
-        box = self.problem.box
-        if box._log is None:
-            return x
-        point = jnp.clip(jnp.exp(x), box._lower, box._upper)
-        point = jnp.where(x <= self.lower, box._lower, jnp.where(x >= self.upper, box._upper, point))
-        if self.x0 is not None:
-            point = jnp.where((x == self.start) & ~jnp.isnan(self.x0), self.x0, point)
-        return jnp.where(box._log, point, x)
-
-    def empty_tally(self) -> Tally:
-        aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.function.aux_shapes)
-        zero = jnp.zeros((), self.max_evals.dtype)
-        return Tally(self.start, jnp.full((), jnp.inf, self.function.value_dtype), aux, zero, zero)
-
-
-def _centre(lower: Array, upper: Array) -> Array:
-    """The middle of the box; where a side is open, the point nearest to 0 that is 1 away from the other."""
-    middle = jnp.clip(lower / 2 + upper / 2, lower, upper)
-    return jnp.where(jnp.isfinite(lower) & jnp.isfinite(upper), middle, jnp.clip(0, lower + 1, upper - 1))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -117,7 +65,7 @@ class Objective:
     @property
     def leaves(self) -> list[slice]:
         """Where each array of the caller's `x` lies in the flat vector."""
-        return self._setting.problem.box._layout.slices()
+        return self._layout.slices()
 
     @property
     def logarithmic(self) -> Array | None:
@@ -236,6 +184,23 @@ class Objective:
             lambda carry: body(Objective(self._setting, carry[0]._tally, known_running=True), carry[1]),
             (self, state),
         )
+
+    @property
+    def _layout(self) -> Layout:
+        return self._setting.problem.box._layout
+
+    def _branch(self, x: Array, value: Array) -> "Objective":
+        """This objective with `x` as its best point, which is where a local solver starts."""
+        tally = self._tally
+        return Objective(self._setting, tally.replace(x=x, value=value.astype(tally.value.dtype)))
+
+    def _merge(self, branch: "Objective", began_at: Array) -> "Objective":
+        """Take the counts of a `_branch`, and its best point where that is the best of the run."""
+        ours, theirs = self._tally, branch._tally
+        # The value that the branch began at has been rounded, and came without its aux.
+        better = (theirs.value < ours.value) & (theirs.value != began_at.astype(theirs.value.dtype))
+        counted = ours.replace(nfev=theirs.nfev, ngev=theirs.ngev)
+        return Objective(self._setting, select(better, theirs, counted))
 
     def _guarded(self, evaluate: Callable[["Objective"], tuple["Objective", T]], refusal: T) -> tuple[Any, T]:
         if self._known_running:

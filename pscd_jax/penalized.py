@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pscd_jax._checks import check_function
 from pscd_jax._layout import as_array, flatten_numbers, is_float
 from pscd_jax._tree import Node, PyTree, is_traced
 
@@ -59,8 +60,7 @@ class Penalized(Node, init=False):
     def __init__(
         self, fun: Callable[..., Any], *, l1: PyTree = 0.0, l2: PyTree = 0.0, linear: PyTree = 0.0
     ) -> None:
-        if not callable(fun):
-            raise TypeError(f"fun must be a function, not {type(fun).__name__}. Pass it without calling it.")
+        check_function(fun)
         if isinstance(fun, Penalized):
             raise TypeError("fun has a penalty already. Give l1, l2 and linear together, in one place.")
         penalty = Penalty(_weights("l1", l1), _weights("l2", l2), _weights("linear", linear, signed=True))
@@ -73,7 +73,7 @@ class Penalized(Node, init=False):
             return (output[0] + penalty, *output[1:])
         return output + penalty
 
-    def at_kink(self, flat_x: Array) -> Array:
+    def _at_kink(self, flat_x: Array) -> Array:
         """(n,) whether the L1 term holds each coordinate of a flat point at 0."""
         return (flat_x == 0) & (self.penalty.spread(flat_x).l1 > 0)
 

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from ripples import minimize, ripples, search
 from support import assert_same_bits
 
@@ -80,6 +82,8 @@ VICTIM = """
 import sys, jax
 jax.config.update("jax_enable_x64", True)
 from pscd_jax import _pace
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from ripples import search
 _pace.SECONDS = 0.001  # Most of the time then goes into saving, where a kill would do most harm.
 search(max_evals=10**9).run(checkpoint=sys.argv[1], checkpoint_every=0)
@@ -135,16 +139,26 @@ def test_a_file_that_is_cut_short(saved, share):
     assert_refused(saved, "cut short")
 
 
-def test_a_flipped_bit_is_refused_or_harmless(saved):
-    good, expected, refused = saved.read_bytes(), minimize(max_evals=900), 0
-    for place in np.random.default_rng(0).integers(len(good), size=40):
-        saved.write_bytes(good[:place] + bytes([good[place] ^ 4]) + good[place + 1 :])
-        try:
-            assert_same_bits(search(max_evals=900).run(checkpoint=saved), expected)
-        except ValueError as error:
-            assert "left as it is" in str(error)
-            refused += 1
-    assert refused > 20
+@pytest.fixture(scope="module")
+def sound(tmp_path_factory):
+    """A path, the bytes of a sound checkpoint, and the result of resuming from it."""
+    path = tmp_path_factory.mktemp("sound") / "run.npz"
+    search(max_evals=700).run(checkpoint=path)
+    return path, path.read_bytes(), minimize(max_evals=900)
+
+
+@settings(max_examples=200, derandomize=True, database=None, deadline=None)
+@given(st.integers(0, 10**9), st.booleans(), st.sampled_from([0, 1, 4, 300, 10**9]), st.binary(max_size=4))
+def test_any_damage_is_refused_or_harmless(sound, place, near_the_end, lost, inserted):
+    path, good, expected = sound
+    # The archive's directory is at its end, and no checksum guards it.
+    place = len(good) - place % 4000 if near_the_end else place % len(good)
+    damaged = good[:place] + inserted + good[place + lost :]
+    path.write_bytes(damaged)
+    try:
+        assert_same_bits(search(max_evals=900).run(checkpoint=path), expected)
+    except ValueError as error:
+        assert "left as it is" in str(error) and path.read_bytes() == damaged != good
 
 
 class Trap:

@@ -25,6 +25,7 @@ from pscd_jax.problems import Problem
 print("noise while loading")
 small = pscd.PSCD(population=20)
 number = 3
+rough = pscd.GradientDescent(pscd.steps.Fixed(0.1), gtol=0.5)
 
 def loss(x):
     print("noise while tracing")
@@ -225,6 +226,11 @@ def test_help(run, line):
 
 
 finite = st.floats(allow_nan=False, allow_infinity=False)
+
+
+def test_a_solvers_own_tolerance_is_not_taken_for_ctrl_c(run):
+    code, out, _ = run("solve model.py:loss --x0 1,2 --solver model.py:rough --json")
+    assert code == 1 and json.loads(out)["status"] == "stopped"
 
 
 @seeded

@@ -21,7 +21,7 @@ MINIMA = {
     "bowl": (ALL, arguments("bowl"), {}, 0.3, 1e-7),
     "NaN in half the box": (ALL, arguments("nan_half"), {}, 0.3, 1e-7),
     "inf in half the box": (ALL, arguments("inf_half"), {}, 0.3, 1e-7),
-    "a guess in the hole": (("auto", "published"), arguments("nan_half"), {"x0": -0.5}, 0.3, 1e-7),
+    "a guess in the hole": (ALL, arguments("nan_half"), {"x0": -0.5}, 0.3, 1e-7),
     "infinite gradient at the minimum": (ALL, arguments("roots", 0), {"lower": 0, "x0": 0.5}, 0, 0),
     "no gradient at a bound": (NEWTON, arguments("entropy", 0), {"lower": 0, "x0": 0}, 1 / np.e, 1e-7),
     "one fixed": (ALL, arguments("bowl"), {"lower": [-1, 0.7, -1], "upper": 0.7}, [0.3, 0.7, 0.3], 1e-7),

@@ -37,7 +37,7 @@ def assert_optimal(model, result, kind=0):
     y = x - jax.grad(lambda x: loss(A @ x, Y, np.int32(kind)))(x) - 0.01 * x
     np.testing.assert_allclose(np.maximum(np.sign(y) * np.maximum(np.abs(y) - 0.05, 0), -0.8), x, atol=1e-5)
     assert result.success and result.fun == pytest.approx(float(model(x, Y, np.int32(kind))), rel=1e-13)
-    assert model.at_kink(x)[4]
+    assert x[4] == 0
 
 
 @pytest.mark.parametrize("kind", range(4))
@@ -64,6 +64,21 @@ def test_a_sweep_minimises_each_coordinate_in_turn():
     _, result = fit(x0=np.ones(9), l1=0.0, max_iters=1)
     np.testing.assert_allclose(result.x, x, atol=1e-12)
     assert (result.nfev, result.ngev) == (2, 1 + 9)
+
+
+@pytest.mark.parametrize("rows", [50, 5003])
+def test_a_sparse_path_under_vmap_on_short_and_long_columns(rows):
+    matrix = np.linalg.qr(np.random.default_rng(2).normal(size=(rows, 12)))[0]
+    weights, penalties = np.arange(-6.0, 6), np.array([0.5, 4.5, 9])
+
+    def solve(l1):
+        model = LinearModel(matrix, lambda z: jnp.sum((z - matrix @ weights) ** 2) / 2, l1=l1)
+        return pscd.minimize(model, x0=np.zeros(12), solver=CoordinateDescent())
+
+    result = jax.vmap(solve)(penalties)
+    shrunk = np.sign(weights) * np.maximum(np.abs(weights) - penalties[:, None], 0)
+    np.testing.assert_allclose(result.x, shrunk, atol=1e-9)
+    assert result.success.all()
 
 
 def test_caps_are_exact_and_new_weights_do_not_recompile():

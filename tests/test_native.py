@@ -41,13 +41,14 @@ def everything_allowed(x):
     ("fun", "eligible"),
     [
         (everything_allowed, True),
+        (lambda x: jax.lax.cond(x[0] > 0.2, bowl, lambda x: bowl(x) + jnp.sin(x[0] - 0.2) ** 4, x), True),
         (lambda x: bowl(jnp.ones((10, 3)) @ jnp.diag(x)), False),
         (lambda x: bowl(jnp.sort(x)), False),
         (lambda x: bowl(x[np.array([2, 0, 1, 1])]), False),
         (lambda x: bowl(jnp.linalg.solve(jnp.diag(2 + x), 0.69 * jnp.ones(3))), False),
         (lambda x: bowl(x[:, None] * jnp.ones(5000)), False),
     ],
-    ids=["arithmetic", "matrix product", "sort", "scatter", "lapack", "large"],
+    ids=["arithmetic", "branch", "matrix product", "sort", "scatter", "lapack", "large"],
 )
 def test_only_what_xla_can_compile_whole_is_marked(fun, eligible):
     start = np.array([0.1, 0.2, 0.5])
@@ -55,15 +56,32 @@ def test_only_what_xla_can_compile_whole_is_marked(fun, eligible):
     np.testing.assert_allclose(solver_for(fun)(start), 0.3, atol=1e-6)
 
 
-def test_the_default_solver_is_compiled_whole_unless_it_is_batched_or_switched_off(monkeypatch):
+def test_the_default_solver_is_compiled_whole_unless_it_is_switched_off(monkeypatch):
     def fresh():
         return lambda key: pscd.minimize(lambda x: bowl(x), BOX, key=key).x
 
     key = jax.random.key(0)
     assert is_marked(fresh(), key) == ON
-    assert not is_marked(jax.vmap(jax.jit(fresh())), jax.random.split(key))
     monkeypatch.setenv("PSCD_NATIVE_LOOP", "0")
     assert not is_marked(fresh(), key)
+
+
+def test_the_lanes_of_a_vmap_run_in_turn_on_a_cpu_and_in_step_elsewhere(monkeypatch):
+    def fresh():
+        def solve(centre, upper):
+            box = pscd.Box(-1, upper, shape=3)
+            return pscd.minimize(lambda x: bowl(x - centre), box, solver=pscd.QuasiNewton()).x[0]
+
+        return jax.jit(jax.vmap(jax.vmap(solve, (0, None)), (None, 0)))
+
+    inputs, expected = (np.array([0, 0.2, -0.4]), np.array([0.4, 1])), [[0.3, 0.4, -0.1], [0.3, 0.5, -0.1]]
+    program = fresh()
+    assert is_marked(program, *inputs) == ON
+    assert "xla_cpu_small_call" not in jax.export.export(program, platforms=["cuda"])(*inputs).mlir_module()
+    np.testing.assert_allclose(program(*inputs), expected)
+    assert program(np.zeros(0), inputs[1]).shape == (2, 0)
+    monkeypatch.setenv("PSCD_NATIVE_LOOP", "0")
+    np.testing.assert_allclose(fresh()(*inputs), expected)
 
 
 def test_several_runs_and_other_loops_in_one_program():

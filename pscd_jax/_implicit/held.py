@@ -10,6 +10,7 @@ from pscd_jax._function import Data, Function
 from pscd_jax._implicit.modes import is_zero
 from pscd_jax._tree import Node
 from pscd_jax.box import Box, natural_scale
+from pscd_jax.penalized import Penalized
 
 
 class Held(Node):
@@ -43,7 +44,8 @@ def find_held(function: Function, box: Box, data: Data, x: Array) -> Held:
     near_zero = (jnp.abs(x) <= near) & ~near_lower & ~near_upper
 
     snapped = jnp.where(near_lower, lower, jnp.where(near_upper, upper, x))
-    at_kink = getattr(function.original(data), "at_kink", None)
+    fun = function.original(data)
+    at_kink = fun._at_kink if isinstance(fun, Penalized) else None
     beside_zero = [] if at_kink else [jnp.where(near_zero, side, x) for side in (-tiny, tiny, near)]
     points = jnp.clip(jnp.stack([snapped, *beside_zero]), lower[None], upper[None])
     slope, *slopes = lax.map(lambda point: function.derivative(point, box, data)[2], points)

@@ -86,17 +86,16 @@ def prepare_batch(fun: Callable[..., Any], runs: int | None, **arguments: Any) -
 
     def prepare_one(rows: dict[int, PyTree]) -> list[Any]:
         one = jax.tree.unflatten(structure, [rows.get(i, leaf) for i, leaf in enumerate(given)])
-        function, problem, _ = prepare(fun, **one)
+        function, problem, key = prepare(fun, **one)
         leaves, treedef = jax.tree.flatten(problem)
         # Whatever was worked out from a row is traced. So are an enclosing transformation's inputs.
         common = set(map(id, jax.tree.leaves((given, problem.data.fun, problem.data.closure))))
         shared = [None if rows and is_traced(leaf) and id(leaf) not in common else leaf for leaf in leaves]
-        found.update(function=function, shared=shared, treedef=treedef)
+        found.update(function=function, key=key, shared=shared, treedef=treedef)
         return [leaf for leaf, kept in zip(leaves, shared, strict=True) if kept is None]
 
     own = jax.vmap(prepare_one)(stacks) if stacks else prepare_one({})
-    key = jax.random.key(0) if arguments["key"] is None else arguments["key"]
-    keys = jax.random.split(jax.random.wrap_key_data(key) if key.dtype == np.uint32 else key, runs)
+    keys = jax.random.split(found["key"], runs)
     return found["function"], Batch(found["shared"], unwrap_keys((own, keys)), found["treedef"])
 
 

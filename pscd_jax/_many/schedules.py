@@ -135,12 +135,8 @@ def _on_mesh(mesh: Mesh, solve: Callable[[Batch, Array], Result], batch: Batch, 
         device = lax.axis_index(axes)
         places = jnp.minimum(device + devices * jnp.arange(rows), batch.size - 1)
         found = solve(batch.rows(places), (count - device + devices - 1) // devices)
-        return jax.tree.map(
-            lambda leaf: lax.all_gather(leaf, axes, axis=1).reshape(rows * devices, *leaf.shape[1:])[
-                : batch.size
-            ],
-            found,
-        )
+        dealt = lax.all_gather(found, axes, axis=1)
+        return jax.tree.map(lambda leaf: leaf.reshape(rows * devices, *leaf.shape[2:])[: batch.size], dealt)
 
     # The check would want every loop, in a solver or in the user's function, to say what varies by device.
     whole = PartitionSpec()

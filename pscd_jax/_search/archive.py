@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pscd_jax._stored import draft_of, replacing
+
 FORMAT = "pscd_jax checkpoint"
 # It rises only if the meaning of a stable entry changes. Entries may be added without that.
 VERSION = 1
@@ -23,7 +25,6 @@ class Archive:
             raise TypeError(f"checkpoint must be the path of a file, such as 'run.npz', not {path!r}.")
         # Through a symbolic link, the file that it points to is the one to replace.
         self.path = Path(os.path.realpath(os.path.expanduser(path)))
-        self._draft = self.path.parent / f"{self.path.name}.{os.getpid()}.partial"
         if self.path.exists() and not self.path.is_file():
             raise ValueError(
                 f"The checkpoint {self.path} is not a file. Give a file's path, such as 'run.npz'."
@@ -61,18 +62,13 @@ class Archive:
     def claim(self) -> None:
         """Fail now, not after an hour's work, if nothing can be saved. Clear what killed processes left."""
         with self._saving():
-            self._draft.touch()
+            draft_of(self.path).touch()
             for draft in self.path.parent.glob(f"{glob.escape(self.path.name)}.[0-9]*.partial"):
                 draft.unlink(missing_ok=True)
 
     def write(self, entries: dict[str, Any]) -> None:
-        """Replace the file. Whenever the process dies, the path holds the old file or the new one, whole."""
-        with self._saving():
-            with self._draft.open("wb") as file:
-                np.savez(file, allow_pickle=False, format=FORMAT, version=VERSION, **entries)
-                file.flush()
-                os.fsync(file.fileno())
-            self._draft.replace(self.path)
+        with self._saving(), replacing(self.path) as file:
+            np.savez(file, allow_pickle=False, format=FORMAT, version=VERSION, **entries)
 
     @contextlib.contextmanager
     def _saving(self) -> Iterator[None]:
@@ -85,6 +81,3 @@ class Archive:
                 "Any earlier one is intact. Free some space, or give a path in a folder that exists "
                 "and can be written to.",
             ) from error
-        finally:
-            with contextlib.suppress(OSError):
-                self._draft.unlink()

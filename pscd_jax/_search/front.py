@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pscd_jax._arguments import prepare
+from pscd_jax._checks import seconds
 from pscd_jax._host import place
 from pscd_jax._loop import Run, build_points
 from pscd_jax._pace import next_amount
@@ -20,7 +21,7 @@ from pscd_jax._search import pieces
 from pscd_jax._search.checkpoint import Checkpoint
 from pscd_jax._search.history import History
 from pscd_jax._search.journey import PLENTY, Journey
-from pscd_jax._search.stops import Deadline, asks_to_stop, deferred_interrupt, seconds
+from pscd_jax._search.stops import Deadline, asks_to_stop, deferred_interrupt
 from pscd_jax._tree import PyTree, is_traced
 from pscd_jax.result import Result, Status
 from pscd_jax.solvers.protocol import Solver

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pscd_jax._setting import Tally
 from pscd_jax._tree import Node, put, take
-from pscd_jax.objective import Tally
 
 # Each doubling of the evaluations has 2**DETAIL slots. More draws a finer curve, and takes more memory.
 DETAIL = 5

@@ -1,8 +1,6 @@
 """What tells one problem, and one solver's state, from another in a checkpoint."""
 
 import hashlib
-import importlib.metadata
-import re
 from typing import Any
 
 import jax
@@ -11,6 +9,7 @@ from jax import Array
 
 from pscd_jax._host import unwrap_keys
 from pscd_jax._problem import Problem
+from pscd_jax._stored import release, without_addresses
 from pscd_jax._tree import ById, PyTree
 
 # For each stable entry that describes the problem, what a difference in it means.
@@ -52,16 +51,8 @@ def describe_state(problem: Problem, shapes: PyTree) -> str:
     arrays = [
         (jax.tree_util.keystr(at), x.shape, str(x.dtype)) for at, x in jax.tree.leaves_with_path(shapes)
     ]
-    # Addresses in the text of an object differ from process to process.
-    text = re.sub(r" at 0x[0-9a-fA-F]+", "", f"{settings} {_digest(solver.numbers)} {arrays}")
+    text = without_addresses(f"{settings} {_digest(solver.numbers)} {arrays}")
     return f"{type(solver.unpack()).__name__} {release()} {hashlib.sha256(text.encode()).hexdigest()}"
-
-
-def release() -> str:
-    try:
-        return importlib.metadata.version("pscd_jax")
-    except importlib.metadata.PackageNotFoundError:
-        return "uninstalled"
 
 
 def _digest(numbers: list[Any]) -> str:

@@ -9,8 +9,9 @@ from pscd_jax._loop import Loop, Run, shape_points
 from pscd_jax._native import natively
 from pscd_jax._problem import Problem
 from pscd_jax._search.history import Gains
+from pscd_jax._setting import Tally
 from pscd_jax._tree import Node, PyTree
-from pscd_jax.objective import Objective, Tally
+from pscd_jax.objective import Objective
 from pscd_jax.result import Result
 
 

@@ -1,7 +1,6 @@
 """The reasons for which the host pauses a run: the clock, a callback and Ctrl-C."""
 
 import contextlib
-import numbers
 import signal
 import threading
 import time
@@ -10,20 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from pscd_jax._checks import seconds
 from pscd_jax.result import Result
 
 # The search gets this many seconds even if compiling used up the time limit. More keeps the limit less well.
 GRACE = 0.5
-
-
-def seconds(argument: str, value: Any) -> float:
-    """Return `value` as a length of time."""
-    number = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real):
-        raise TypeError(f"{argument} must be a number of seconds, not {value!r}.")
-    if not float(number) >= 0:
-        raise ValueError(f"{argument} must be a number of seconds that is 0 or more, not {value!r}.")
-    return float(number)
 
 
 class Deadline:

@@ -1,6 +1,7 @@
 """`pscd solve`: one run."""
 
 import argparse
+import collections
 import math
 from typing import Any
 
@@ -54,8 +55,10 @@ def run(options: argparse.Namespace) -> tuple[Exit, str]:
         x0=_start(options.x0, problem), args=problem.args, target=target,
         max_evals=options.max_evals, max_values=options.max_values, max_iters=options.max_iters,
     )  # fmt: skip
+    seen = collections.deque([Status.RUNNING], maxlen=1)
     result = search.run(
         progress=not options.quiet, time_limit=options.time_limit,
+        callback=lambda so_far: seen.append(Status(int(so_far.status))),
         checkpoint=options.checkpoint, checkpoint_every=options.checkpoint_every,
     )  # fmt: skip
     if options.json:
@@ -64,7 +67,8 @@ def run(options: argparse.Namespace) -> tuple[Exit, str]:
     else:
         known = "" if problem.minimum is None else f", known minimum {problem.minimum:.10g}"
         answer = f"problem: {problem.name}{known}\n solver: {name}\n{_in_flags(str(result))}"
-    if result.status == Status.STOPPED:
+    # A solver's own tolerance also gives STOPPED, but only Ctrl-C stops a run that was still going.
+    if result.status == Status.STOPPED and seen[0] == Status.RUNNING:
         return Exit.INTERRUPTED, answer
     return Exit.DONE if result.success else Exit.UNSOLVED, answer
 

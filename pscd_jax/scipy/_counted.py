@@ -35,13 +35,8 @@ class Counted:
         most_calls: float,
         on_best: Callable[[np.ndarray, float], None],
     ) -> None:
-        self._fun, self._jac, self._args, self._most_calls, self._on_best = (
-            fun,
-            jac,
-            args,
-            most_calls,
-            on_best,
-        )
+        self._fun, self._jac, self._args = fun, jac, args
+        self._most_calls, self._on_best = most_calls, on_best
         self._lower, self._upper = bounds
         self._recent: collections.OrderedDict[bytes, tuple[float, Any]] = collections.OrderedDict()
         self._eps = float(np.finfo(float).eps)  # of the values that `fun` returns
@@ -96,13 +91,7 @@ class Counted:
         here, lower, upper = float(x[i]), float(self._lower[i]), float(self._upper[i])
         step = self._eps**STEP_EXPONENT * max(abs(here), SMALLEST_SCALE * min(upper - lower, 1))
         step = min(step, (upper - lower) / 4)
-        moves = (
-            (-1, 1)
-            if lower <= here - step and here + step <= upper
-            else (1, 2)
-            if here - step < lower
-            else (-1, -2)
-        )
+        moves = (1, 2) if here - step < lower else (-1, -2) if here + step > upper else (-1, 1)
         places = [min(max(here + move * step, lower), upper) for move in moves]
         near, far = (place - here for place in places)
         if near == 0 or far == 0 or near == far:

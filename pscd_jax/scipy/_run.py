@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from pscd_jax._arguments import prepare
-from pscd_jax._checks import whole
+from pscd_jax._checks import check_function, whole
 from pscd_jax.box import Box
 from pscd_jax.result import Result, Status, _sentence
 from pscd_jax.scipy._counted import Counted, Halt
@@ -38,8 +38,7 @@ def run(
     on_iteration: Listener | None = None,
 ) -> OptimizeResult:
     """Minimise `fun`. A listener ends the run by returning True."""
-    if not callable(fun):
-        raise TypeError(f"fun must be a function of x, not {type(fun).__name__}. Pass it without calling it.")
+    check_function(fun)
     x0 = None if x0 is None else np.asarray(x0, float).ravel()
     with jax.enable_x64(True):
         box = _box(bounds, x0)

@@ -1,10 +1,10 @@
 """What a study notes about its problems and solvers, to tell whether a name still means the same."""
 
-import re
 from typing import Any
 
 import numpy as np
 
+from pscd_jax._stored import without_addresses
 from pscd_jax.problems import Problem
 from pscd_jax.study._flat import Flat
 
@@ -33,7 +33,7 @@ def define_problem(problem: Problem) -> dict[str, Any]:
 def define_solver(solver: Any) -> str:
     has_own_repr = type(solver).__repr__ is not object.__repr__
     text = repr(solver) if has_own_repr else f"{_name(solver)}({getattr(solver, '__dict__', '')})"
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
+    return without_addresses(text)
 
 
 def differences(earlier: dict[str, Any], wanted: dict[str, Any]) -> list[str]:

@@ -9,7 +9,7 @@ import os
 import platform
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pscd_jax._search.identity import release
+from pscd_jax._stored import release, replacing
 from pscd_jax.problems import Problem
 from pscd_jax.study._cell import Cell
 from pscd_jax.study._definitions import define_problem, define_solver, differences
@@ -87,22 +87,7 @@ class Folder:
         _write(self._cell_file(cell.problem, cell.solver), _json(content))
 
     def finish(self, results: Results, figures: Mapping[str, Any]) -> None:
-        runs = (
-            (
-                cell.problem,
-                cell.solver,
-                run,
-                fun,
-                nfev,
-                ngev,
-                None if cell.target is None else int(solved),
-                status,
-            )
-            for cell in results.cells
-            for run, (fun, nfev, ngev, solved, status) in enumerate(
-                zip(cell.fun, cell.nfev, cell.ngev, cell.solved, cell.status, strict=True)
-            )
-        )
+        runs = (row for cell in results.cells for row in _rows(cell))
         _write(self._path / "runs.csv", _csv(RUN_COLUMNS, runs))
         columns = [field.name for field in dataclasses.fields(Summary)]
         _write(self._path / "summary.csv", _csv(columns, map(dataclasses.astuple, results.summary())))
@@ -171,6 +156,14 @@ def _read_cell(file: Path) -> tuple[Cell, dict[str, Any]]:
         ) from error
 
 
+def _rows(cell: Cell) -> Iterator[tuple[Any, ...]]:
+    """The `RUN_COLUMNS` of each run."""
+    for run, solved in enumerate(cell.solved):
+        success = None if cell.target is None else int(solved)
+        counts = cell.nfev[run], cell.ngev[run]
+        yield cell.problem, cell.solver, run, cell.fun[run], *counts, success, cell.status[run]
+
+
 def _versions() -> dict[str, str]:
     return {
         "pscd_jax": release(),
@@ -196,12 +189,5 @@ def _csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
 
 
 def _write(path: Path, content: bytes) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.write(content)

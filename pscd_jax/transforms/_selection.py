@@ -1,6 +1,5 @@
 """Coordinate and block selection."""
 
-import types
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -63,9 +62,8 @@ def select_coordinates(
     constants = None if lipschitz is None else jnp.asarray(lipschitz, float)
 
     def blocks_of(tree: PyTree) -> Blocks:
-        layout = Layout.of_model(jax.tree.map(jnp.asarray, tree))[0]
-        variables: Any = types.SimpleNamespace(size=layout.size, leaves=layout.slices())
-        found = Blocks.of(groups, variables)
+        layout, _ = Layout.of_model(jax.tree.map(jnp.asarray, tree))
+        found = Blocks.of(groups, layout.slices())
         if constants is not None and constants.shape != (found.count,):
             raise ValueError(
                 f"lipschitz has shape {constants.shape}. Give one number for each of the {found.count} "

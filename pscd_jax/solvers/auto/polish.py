@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pscd_jax._tree import Node, select
+from pscd_jax._tree import Node
 from pscd_jax.objective import Objective
 from pscd_jax.result import Status
 from pscd_jax.solvers.auto.archive import Archive, first
 from pscd_jax.solvers.auto.moves.base import Start
 from pscd_jax.solvers.chart import Chart
 from pscd_jax.solvers.protocol import Solver
-from pscd_jax.solvers.quasi_newton.curvature import Curvature, dot
+from pscd_jax.solvers.quasi_newton.curvature import Curvature
 from pscd_jax.solvers.quasi_newton.descent import Descent
+from pscd_jax.solvers.vectors import dot
 
 # A descent is given up when this many times its recent decreases would not take it below the value to beat.
 # Less saves evaluations, but loses descents that cross a plateau.
@@ -43,13 +44,13 @@ class Borrowed(Node):
         cls, solver: Solver, objective: Objective, chart: Chart, start: Start, key: Array
     ) -> tuple[Objective, "Borrowed"]:
         x, value = chart.decode(objective, start.point), start.value
-        inner, state = solver.init(_seen_from(objective, x, value), key)
+        inner, state = solver.init(objective._branch(x, value), key)
         status = jnp.where(value < jnp.inf, Status.RUNNING, Status.STALLED).astype(jnp.int32)
         descent = cls(start.point, value, jnp.full_like(value, jnp.inf), jnp.int32(0), status, x, state)
         return descent._follow(objective, inner, chart)
 
     def iterate(self, solver: Solver, objective: Objective, chart: Chart) -> tuple[Objective, "Borrowed"]:
-        inner, state = solver.step(_seen_from(objective, self.x, self.value), self.state)
+        inner, state = solver.step(objective._branch(self.x, self.value), self.state)
         # A step of another solver may gain nothing and the next one much, so past decreases fade slowly.
         drop = self.value - inner.best_value
         left = jnp.where(self.iterations == 0, drop, jnp.maximum(drop, 0.9 * self.left))
@@ -58,18 +59,8 @@ class Borrowed(Node):
         return descent._follow(objective, inner, chart)
 
     def _follow(self, outer: Objective, inner: Objective, chart: Chart) -> tuple[Objective, "Borrowed"]:
-        """Take the inner objective's counts, and its best point where that is the best of the run."""
-        ours, theirs = outer._tally, inner._tally
-        better = (theirs.value < ours.value) & (theirs.value != self.value.astype(theirs.value.dtype))
-        tally = select(better, theirs, ours.replace(nfev=theirs.nfev, ngev=theirs.ngev))
         descent = self.replace(point=chart.encode(inner.best_x), value=inner.best_value, x=inner.best_x)
-        return Objective(outer._setting, tally), descent
-
-
-def _seen_from(objective: Objective, x: Array, value: Array) -> Objective:
-    """The objective with `x` as its best point, which is where a local solver starts."""
-    tally = objective._tally
-    return Objective(objective._setting, tally.replace(x=x, value=value.astype(tally.value.dtype)))
+        return outer._merge(inner, self.value), descent
 
 
 class Polish(Node):
@@ -105,10 +96,8 @@ class Polish(Node):
     ) -> "Polish":
         """A polish of the right shapes that has nothing to do."""
         start = Start(chart.lower, objective.best_value, objective.best_value)
-        shapes = jax.eval_shape(
-            lambda: cls.begin(solver, objective, chart, start, start.value, curvature, jnp.bool_(False), key)[
-                1
-            ]
+        _, shapes = jax.eval_shape(
+            lambda: cls.begin(solver, objective, chart, start, start.value, curvature, jnp.bool_(False), key)
         )
         return jax.tree.map(jnp.zeros_like, shapes)
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from pscd_jax._checks import choose, whole
-from pscd_jax.objective import Objective
 
 Groups = tuple[tuple[int, ...], ...]
 
@@ -38,13 +37,14 @@ class Blocks:
     labels: np.ndarray | None  # (n,) each coordinate's block; None where each is its own
 
     @classmethod
-    def of(cls, blocks: Groups | str | None, objective: Objective) -> "Blocks":
-        n = objective.size
+    def of(cls, blocks: Groups | str | None, leaves: list[slice]) -> "Blocks":
+        """`leaves` says where each array of the variables lies in the flat vector."""
+        n = leaves[-1].stop
         if blocks is None:
             return cls(n, n, None)
         groups: Any = blocks
         if blocks == "leaves":
-            groups = [np.arange(leaf.start, leaf.stop) for leaf in objective.leaves if leaf.stop > leaf.start]
+            groups = [np.arange(leaf.start, leaf.stop) for leaf in leaves if leaf.stop > leaf.start]
         members = np.concatenate(groups)
         if members.max() >= n:
             raise ValueError(f"blocks names coordinate {members.max()}, but x has {n}. Count them from 0.")

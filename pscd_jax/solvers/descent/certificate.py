@@ -10,11 +10,11 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from pscd_jax._tree import Node, select, take
 from pscd_jax.objective import Objective
-from pscd_jax.solvers.descent.line import Terms, finite
+from pscd_jax.solvers.descent.line import Terms
+from pscd_jax.solvers.vectors import finite, irregular
 
 # A gain within this many rounding errors of the value counts as none. Fewer lets noise fail a true minimum.
 ROUNDING_ERRORS = 16
@@ -173,8 +173,3 @@ def rounding_error(objective: Objective, residual: Array, scale: Array) -> Array
 def _normalized(vector: Array) -> Array:
     largest = jnp.max(jnp.abs(vector))
     return vector / jnp.where(largest > 0, largest, 1)
-
-
-def irregular(x: Array, number: ArrayLike = 0) -> Array:
-    """One of a series of vectors in [-1, 1] that a function's symmetries are unlikely to share."""
-    return jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype) ** 1.5 * (jnp.asarray(number, x.dtype) + 1))

@@ -36,9 +36,7 @@ class Estimate(Node):
         rows += jnp.where(self.damping > 0, self.damping * typical, 0)
         return when(
             jnp.any(rows != self.rows),
-            lambda estimate: estimate.replace(
-                rows=rows, constants=jnp.sum(model.columns**2 * rows[None], axis=1)
-            ),
+            lambda estimate: estimate.replace(rows=rows, constants=model.curvatures(rows)),
             self,
         )
 
@@ -54,6 +52,7 @@ class Estimate(Node):
 
 class Progress(Node):
     moves: Array
+    index: Array  # of the next move; looked up ahead, or XLA would look it up again for every row
     x: Array
     predictions: Array  # A @ x
 
@@ -74,21 +73,22 @@ def sweep_columns(
     wanted = (loose | (residual != 0))[order]
     count = jnp.sum(wanted, dtype=jnp.int32)
     places = jnp.nonzero(wanted, size=x.size)[0]
-    order = order[places[jnp.arange(x.size, dtype=jnp.int32) % jnp.maximum(count, 1)]]
+    order = order[places[jnp.arange(x.size + 1, dtype=jnp.int32) % jnp.maximum(count, 1)]]
     # One evaluation is kept for the point where the sweep ends.
     moves = jnp.where(count > 0, jnp.clip(objective.remaining - 1, 0, x.size), 0).astype(jnp.int32)
 
     def move(progress: Progress) -> Progress:
-        index = take(order, progress.moves)
+        index = progress.index
         old, size, own = jax.tree.map(lambda array: take(array, index), (progress.x, sizes, terms))
         new = own.descend(old, model.partial(progress.predictions, index), size)
         new = jnp.where(progress.moves < moves, new, old)
         predictions = progress.predictions + (new - old) * take(model.columns, index)
-        return Progress(progress.moves + 1, put(progress.x, index, new), predictions)
+        made = progress.moves + 1
+        return Progress(made, take(order, made), put(progress.x, index, new), predictions)
 
     # With a length that all lanes share, `vmap` need not choose between old and new predictions at each move.
     end = natively(
         lambda start: lax.while_loop(lambda progress: progress.moves < x.size, move, start),
-        Progress(jnp.int32(0), x, predictions),
+        Progress(jnp.int32(0), order[0], x, predictions),
     )
     return objective.charge(moves), position.replace(x=end.x, residual=residual)

@@ -8,13 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pscd_jax._tree import take
+from pscd_jax._native import natively
+from pscd_jax._replay import opened
+from pscd_jax._tree import take, when
 from pscd_jax.objective import Objective
 from pscd_jax.penalized import LinearModel
-from pscd_jax.solvers.descent.line import Line, Terms, finite
+from pscd_jax.solvers.descent.line import Line, Terms
+from pscd_jax.solvers.vectors import finite
 
 # A dot product is summed in this many strands, which XLA's CPU back end vectorises: twice as fast as `@`.
 STRANDS = 8
+# Up to this share of the columns, reading them one by one is quicker than a product with the whole matrix.
+SPARSE = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +46,7 @@ class Columns:
         predictions = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
         # What the loss closes over must not make the run differentiable.
         traced = jax.make_jaxpr(loss)(predictions)
-        detached = functools.partial(jax.core.eval_jaxpr, traced.jaxpr, lax.stop_gradient(traced.consts))
+        detached = functools.partial(opened(traced), *lax.stop_gradient(traced.consts))
         columns = cls(matrix, model.penalty.spread(objective.lower).linear, lambda z: detached(z)[0])
         try:
             jax.eval_shape(columns.row_curvatures, predictions)
@@ -50,7 +55,21 @@ class Columns:
         return columns
 
     def predict(self, x: Array) -> Array:
-        return x @ self.columns
+        """`A @ x`. Data beyond the cache is slow to read, so a sparse `x` reads only its own columns."""
+        count, used = jnp.count_nonzero(x), jnp.nonzero(x, size=x.size + 1)[0]
+
+        def add(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            done, index, total = carry
+            return done + 1, take(used, done + 1), total + take(x, index) * take(self.columns, index)
+
+        few = count <= SPARSE * x.size
+        total = when(~few, lambda _: x @ self.columns, jnp.zeros_like(self.columns[0]))
+        start = jnp.zeros_like(count), used[0], total
+        return natively(lambda start: lax.while_loop(lambda c: few & (c[0] < count), add, start), start)[2]
+
+    def curvatures(self, rows: Array) -> Array:
+        """(n,) each coordinate's curvature, from the rows'. A column at a time, so that A is not copied."""
+        return natively(lambda columns: lax.map(lambda column: _dot(column**2, rows), columns), self.columns)
 
     def gradient(self, predictions: Array) -> Array:
         return _usable(self.columns @ jax.grad(self.loss)(predictions)) + self.linear

@@ -113,7 +113,7 @@ class CoordinateDescent(Descent, init=False):
         return self.rule.checks_values and self._columns(objective) is None
 
     def _first_sizes(self, objective: Objective) -> Any:
-        count, model = Blocks.of(self.blocks, objective).count, self._columns(objective)
+        count, model = Blocks.of(self.blocks, objective.leaves).count, self._columns(objective)
         kind = "coordinates" if self.blocks is None else "blocks"
         if self.parallel > count:
             raise ValueError(f"parallel={self.parallel}, but x has only {count} {kind}. Lower parallel.")
@@ -131,7 +131,8 @@ class CoordinateDescent(Descent, init=False):
         self, objective: Objective, terms: Terms, position: Position, key: Array
     ) -> tuple[Objective, Position]:
         model = self._columns(objective)
-        sweep = LineSweep(self.rule, self.select, Blocks.of(self.blocks, objective), self.parallel, terms)
+        blocks = Blocks.of(self.blocks, objective.leaves)
+        sweep = LineSweep(self.rule, self.select, blocks, self.parallel, terms)
         if model is None:
             return sweep.on_function(objective, position, key, fresh=self.gradient == "fresh")
         if not self._sets_sizes_first:

@@ -13,7 +13,6 @@ from pscd_jax.objective import Objective
 from pscd_jax.result import Status
 from pscd_jax.solvers.descent.line import Position, Terms, widths
 from pscd_jax.solvers.descent.rules import Adaptive, Lipschitz, Rule, positive
-from pscd_jax.solvers.descent.start import find_finite_value
 from pscd_jax.solvers.descent.stopping import Tolerances, Watch
 from pscd_jax.solvers.protocol import Report, Solver
 
@@ -65,18 +64,14 @@ class Descent(Node, Solver, init=False):
         return self.rule.checks_values
 
     def init(self, objective: Objective, key: Array) -> tuple[Objective, State]:
-        objective = find_finite_value(objective)
         x = objective.best_x
         position = Position(x, objective.best_value, self._first_sizes(objective), jnp.zeros_like(x))
         unit = _natural_units(objective) if self.rule.finds_size else jnp.ones_like(x)
         return objective, State(position, x, jnp.zeros((), x.dtype), unit, Watch.of(objective), key)
 
     def step(self, objective: Objective, state: State) -> tuple[Objective, State]:
-        terms, old, tracks_value = (
-            Terms.of(objective, state.unit),
-            state.position,
-            self._tracks_value(objective),
-        )
+        terms, old = Terms.of(objective, state.unit), state.position
+        tracks_value = self._tracks_value(objective)
         key, sweep_key = jax.random.split(state.key) if self.needs_key else (state.key, state.key)
         new = old
         if self.accelerate:

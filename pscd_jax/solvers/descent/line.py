@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from pscd_jax._tree import Node
 from pscd_jax.objective import Objective
 from pscd_jax.penalized import Penalized, Penalty
 from pscd_jax.solvers.descent.selection import projected_gradient
+from pscd_jax.solvers.vectors import finite
 
 # The length, in units, of the first trial of a rule that finds its own size. Longer may leave the basin.
 FIRST_LENGTH = 0.1
@@ -132,12 +132,6 @@ class Line:
 
     def squared_length(self, y: Array) -> Array:
         return jnp.sum(((y - self.x) / self.terms.unit) ** 2)
-
-
-def finite(array: Array) -> Array:
-    """`array` with the largest float in place of infinity, so that it can be multiplied by 0."""
-    largest = np.finfo(array.dtype).max
-    return jax.lax.clamp(-largest, array, largest)
 
 
 def widths(objective: Objective) -> Array:

@@ -12,8 +12,9 @@ from pscd_jax._layout import as_array
 from pscd_jax._tree import Node, is_traced, static
 from pscd_jax.objective import Objective
 from pscd_jax.solvers.descent.adaptive import adapt_size
-from pscd_jax.solvers.descent.line import Line, finite
+from pscd_jax.solvers.descent.line import Line
 from pscd_jax.solvers.descent.searches import Move, backtrack, minimize_along
+from pscd_jax.solvers.vectors import finite
 
 # The share of the promised decrease that Armijo's rule demands, as published.
 SUFFICIENT_DECREASE = 1e-4

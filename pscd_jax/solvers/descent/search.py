@@ -11,10 +11,10 @@ from pscd_jax._tree import Node, put, select, static, take
 from pscd_jax.objective import Objective
 from pscd_jax.result import Status
 from pscd_jax.solvers.descent.certificate import Certificate
-from pscd_jax.solvers.descent.line import Terms, finite, widths
+from pscd_jax.solvers.descent.line import Terms, widths
 from pscd_jax.solvers.descent.search_sweep import Place, is_last_chance, sweep
-from pscd_jax.solvers.descent.start import find_finite_value
 from pscd_jax.solvers.protocol import Report, Solver
+from pscd_jax.solvers.vectors import finite
 
 # Steps, as shares of the box: the first; the one at which a basin that is no better is left; and the last.
 FIRST_STEP, COARSE_STEP, FINEST_STEP = 0.1, 1e-6, 1e-12
@@ -61,7 +61,6 @@ class CoordinateSearch(Node, Solver):
         return self.restarts > 0
 
     def init(self, objective: Objective, key: Array) -> tuple[Objective, State]:
-        objective = find_finite_value(objective)
         x, width, none = objective.best_x, widths(objective), jnp.full((), jnp.inf, objective.dtype)
         return objective, State(
             place=Place(x, objective.best_value, jnp.ones(x.size + 1, x.dtype)),

@@ -7,7 +7,8 @@ from jax import Array
 
 from pscd_jax._tree import Node, select
 from pscd_jax.objective import Objective
-from pscd_jax.solvers.descent.line import Line, finite
+from pscd_jax.solvers.descent.line import Line
+from pscd_jax.solvers.vectors import finite
 
 # A size whose gain is lost in rounding, or that shows no curvature, grows by this. More overshoots further.
 EXPANSION = 16.0

@@ -174,7 +174,7 @@ def _accepted(update: Any, extras: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_tree(objective: Objective, flat: Array) -> PyTree:
-    return objective._setting.problem.box._layout.trainable(flat)
+    return objective._layout.trainable(flat)
 
 
 def _as_flat(objective: Objective, tree: PyTree) -> Array:

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from pscd_jax._tree import Node, put, take
+from pscd_jax.solvers.vectors import apply, dot
 
 # Up to this many variables the estimate is a matrix, which needs fewer evaluations but n * n memory and time.
 MOST_DENSE = 128
@@ -15,15 +16,6 @@ MEMORY = 12
 # direction that is too large costs a trial, so the first scale is FIRST_SCALE only for FEW variables.
 FIRST_SCALE, FEW = 5.0, 6
 MOST_GROWTH, GROWTH_WITHOUT_CURVATURE = 1e3, 3.0
-
-
-def dot(a: Array, b: Array) -> Array:
-    # Not `a @ b`: a TPU would round that to bfloat16, and a CPU would not fuse it.
-    return jnp.sum(a * b)
-
-
-def apply(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[None], axis=1)
 
 
 class Dense(Node):

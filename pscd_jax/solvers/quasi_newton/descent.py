@@ -9,8 +9,9 @@ from pscd_jax._tree import Node
 from pscd_jax.objective import Objective
 from pscd_jax.result import Status
 from pscd_jax.solvers.chart import Chart
-from pscd_jax.solvers.quasi_newton.curvature import Curvature, dot
+from pscd_jax.solvers.quasi_newton.curvature import Curvature
 from pscd_jax.solvers.quasi_newton.line_search import search
+from pscd_jax.solvers.vectors import askew, dot
 
 # The values at both ends of a step give the curvature at its far end, which is where the next step starts.
 # It may differ from the step's mean curvature by this factor at most.
@@ -206,8 +207,3 @@ def _nudge(point: Array) -> Array:
 
 def _inward(chart: Chart, point: Array) -> Array:
     return jnp.where(chart.blocks(point, askew(point)), -askew(point), askew(point))
-
-
-def askew(point: Array) -> Array:
-    """A fixed direction that no symmetry of a function is likely to share."""
-    return jnp.asarray(np.resize(np.cos(np.arange(1.0, 98.0)), point.size), point.dtype)

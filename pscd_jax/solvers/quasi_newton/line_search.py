@@ -11,7 +11,7 @@ from jax import Array
 from pscd_jax._tree import Node
 from pscd_jax.objective import Objective
 from pscd_jax.solvers.chart import Chart
-from pscd_jax.solvers.quasi_newton.curvature import dot
+from pscd_jax.solvers.vectors import dot
 
 SUFFICIENT_DECREASE = 1e-4
 MOST_TRIALS = 25

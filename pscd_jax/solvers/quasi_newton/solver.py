@@ -9,7 +9,8 @@ from pscd_jax.result import Status
 from pscd_jax.solvers.chart import Chart
 from pscd_jax.solvers.protocol import Report, Solver
 from pscd_jax.solvers.quasi_newton.curvature import blank
-from pscd_jax.solvers.quasi_newton.descent import Descent, askew
+from pscd_jax.solvers.quasi_newton.descent import Descent
+from pscd_jax.solvers.vectors import askew
 
 # The length of the first trial step, as a share of the box. Longer would more often leave the start's basin.
 FIRST_STEP = 0.1

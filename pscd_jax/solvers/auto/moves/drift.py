@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from pscd_jax._tree import select, take
 from pscd_jax.solvers.auto.moves.base import Move, Outcome, Point, Pool, Scene, Start, normal
-from pscd_jax.solvers.quasi_newton.curvature import apply, dot
+from pscd_jax.solvers.vectors import apply, dot
 
 # Above this many variables a covariance takes more evaluations to learn than the other moves need in all.
 MOST_VARIABLES = 40
