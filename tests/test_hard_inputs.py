@@ -15,6 +15,7 @@ ALL = tuple(SOLVERS)
 SCALE_FREE = ("auto", "quasi_newton", "gradient", "coordinate", "search")
 NEWTON = ("auto", "quasi_newton")
 F32 = {"dtype": np.float32}
+FAR = {"lower": 1e9 - 1, "upper": 1e9 + 1}
 
 # name: (solvers, function, box and start, expected x, tolerance)
 MINIMA = {
@@ -24,6 +25,7 @@ MINIMA = {
     "a guess in the hole": (ALL, arguments("nan_half"), {"x0": -0.5}, 0.3, 1e-7),
     "infinite gradient at the minimum": (ALL, arguments("roots", 0), {"lower": 0, "x0": 0.5}, 0, 0),
     "no gradient at a bound": (NEWTON, arguments("entropy", 0), {"lower": 0, "x0": 0}, 1 / np.e, 1e-7),
+    "no gradient at the start": (ALL, arguments("tip", 0), {"x0": 0}, 0.3, 1e-7),
     "one fixed": (ALL, arguments("bowl"), {"lower": [-1, 0.7, -1], "upper": 0.7}, [0.3, 0.7, 0.3], 1e-7),
     "all fixed": (ALL, arguments("bowl"), {"lower": 0.1, "upper": 0.1}, 0.1, 0),
     "a corner": (ALL, arguments("bowl", [0, 1, 0]), {"lower": 0.1, "upper": 0.7}, [0.1, 0.7, 0.1], 0),
@@ -37,6 +39,7 @@ MINIMA = {
     "both in float32": (SCALE_FREE, arguments("bowl", 0.3, [1e-19, 1, 1e29], **F32), {}, 0.3, 1e-5),
     "far bounds": (NEWTON, arguments("bowl", **F32), {"lower": -1e6, "upper": 2e6}, 0.3, 1e-6),
     "a bound that only avoids 0": (SCALE_FREE, arguments("bowl"), {"lower": 1e-30, "upper": 1e3}, 0.3, 1e-7),
+    "a narrow box far from 0": (SCALE_FREE, arguments("bowl", 1e9 + 0.3, 1e-3), FAR, 1e9 + 0.3, 1e-6),
     "tiny values": (SCALE_FREE, arguments("bowl", scale=1e-12), {}, 0.3, 1e-7),
     "huge values": (SCALE_FREE, arguments("bowl", scale=1e12), {}, 0.3, 1e-7),
     "huge values in float32": (NEWTON, arguments("valley", 0, scale=1e25, **F32), {"upper": 2}, 1, 1e-4),
@@ -72,6 +75,10 @@ class TestEverySolver:
         result = solve(solver, arguments("nan_gradient"))
         assert not result.success or result.fun < 1e-10
 
+    def test_steep_walls_give_no_false_success(self, solver):
+        result = solve(solver, arguments("steep"), x0=0, max_evals=30_000)
+        assert not result.success or result.fun < 1 + 1e-9
+
     def test_an_ignored_coordinate(self, solver):
         result = solve(solver, arguments("ignores_last"))
         np.testing.assert_allclose(result.x[:2], 0.3, atol=1e-7)
@@ -100,8 +107,13 @@ def test_auto_finds_the_lowest_step(seed):
     assert solve("auto", arguments("stairs"), seed=seed).fun == 0
 
 
-def test_a_symmetric_start_does_not_end_at_the_saddle():
-    assert solve("quasi_newton", arguments("saddle", 0), x0=0).fun < 1e-15
+@pytest.mark.parametrize("solver", ["quasi_newton", "gradient", "coordinate", "optax"])
+def test_a_symmetric_start_does_not_end_at_the_saddle(solver):
+    assert solve(solver, arguments("saddle", 0), x0=0).fun < 1e-15
+
+
+def test_coordinate_search_does_not_crawl_along_a_kink_that_no_coordinate_can_follow():
+    assert solve("search", arguments("largest"), x0=0, max_evals=10_000).fun < 1e-6
 
 
 def test_a_function_that_falls_for_ever_is_no_success():

@@ -51,7 +51,7 @@ class Certificate:
     def check(self, objective: Objective) -> tuple[Objective, Array]:
         """The verdict. Where a probe finds a lower point, that becomes the objective's best."""
         x, value, terms = objective.best_x, objective.best_value, self.terms
-        objective, gradient = self._central_gradient(objective, x)
+        objective, gradient, at_tip = self._central_gradient(objective, x)
         residual = terms.residual(x, gradient)
         noise = ROUNDING_ERRORS * rounding_error(objective, residual, self.scale)
         # Differences are taken around a point that leaves them room inside the box.
@@ -82,21 +82,27 @@ class Certificate:
         # Cancellation inside `fun` can hide a gain that is well above `noise`; only a trial shows that.
         near = jnp.all(jnp.abs(step) <= objective.eps**0.25)
         objective, hidden = objective.when(near & (gain > noise), try_newton, jnp.bool_(False))
-        arrived = jnp.all(jnp.abs(step * self.extent) <= objective.eps**0.5 * self.scale)
+        # In a narrow box far from 0, the floats lie farther apart than the precision that it asks for.
+        precision = jnp.maximum(objective.eps**0.5 * self.scale, jnp.finfo(x.dtype).eps * jnp.abs(x))
+        arrived = jnp.all(jnp.abs(step * self.extent) <= precision)
 
         def look_around(objective: Objective, _: Array) -> tuple[Objective, Array]:
             before = objective.best_value
-            objective, search = solve(objective, jnp.where(free, irregular(x), 0), free)
+            objective, search = solve(objective, jnp.where(free & stationary, irregular(x), 0), free)
             # The solution leans towards the flattest directions, where higher terms may lead down.
             direction = _normalized(jnp.where(search.flat, search.direction, search.step))
-            objective = self._probe(objective, x, direction)
-            return objective, objective.best_value >= before - noise - gain
+            # A solver that has no gradient to follow needs a lead along the one found beside the point.
+            objective = self._probe(objective, x, jnp.where(stationary, direction, _normalized(step)))
+            return objective, stationary & (objective.best_value >= before - noise - gain)
 
         stationary = jnp.isfinite(value) & ~jnp.isnan(gradient).any() & ((gain <= noise) | arrived | hidden)
-        return objective.when(stationary, look_around, jnp.bool_(False))
+        return objective.when(stationary | at_tip, look_around, jnp.bool_(False))
 
-    def _central_gradient(self, objective: Objective, x: Array) -> tuple[Objective, Array]:
-        """The gradient at `x`; where it is NaN, as at the tip of a cone, the mean of one on either side."""
+    def _central_gradient(self, objective: Objective, x: Array) -> tuple[Objective, Array, Array]:
+        """The gradient at `x`, and whether it was NaN, as at the tip of a cone.
+
+        The mean of one on either side then takes its place.
+        """
         offset = self.spacing * self.scale * irregular(x)
 
         def add(objective: Objective, done: tuple[Array, Array]) -> tuple[Objective, tuple[Array, Array]]:
@@ -105,12 +111,12 @@ class Certificate:
                 objective, x + take(jnp.array([0, 1, -1], x.dtype), count) * offset
             )
             total = jnp.where(count == 2, total / 2 + gradient / 2, gradient)
-            return objective, (jnp.where(jnp.isnan(gradient).any() | (count > 0), count + 1, 3), total)
+            return objective, (jnp.where(jnp.isnan(gradient).any() | (count > 0), count + 1, 4), total)
 
-        objective, (_, gradient) = objective.repeat(
+        objective, (count, gradient) = objective.repeat(
             lambda done: done[0] < 3, add, (jnp.int32(0), jnp.zeros_like(x))
         )
-        return objective, gradient
+        return objective, gradient, count == 3
 
     def _free(self, objective: Objective, x: Array, gradient: Array, residual: Array) -> Array:
         """Coordinates that no slope presses against a bound, and that no kink holds."""

@@ -23,6 +23,7 @@ FIRST_STEP, COARSE_STEP, FINEST_STEP = 0.1, 1e-6, 1e-12
 class State(Node):
     place: Place  # its value is +inf after a restart, so that the first trial is taken
     previous: Array  # (n,) where the last sweep began
+    led: Array  # whether an examination has just found a lower point, in a direction worth following
     step: Array
     unit: Array  # (n,) the box's widths; on an open side, the start's magnitude
     record: Array  # the best value before this descent
@@ -65,6 +66,7 @@ class CoordinateSearch(Node, Solver):
         return objective, State(
             place=Place(x, objective.best_value, jnp.ones(x.size + 1, x.dtype)),
             previous=x,
+            led=jnp.bool_(False),
             step=jnp.asarray(FIRST_STEP, x.dtype),
             unit=jnp.where(width < jnp.inf, width, jnp.where(x != 0, jnp.abs(x), 1)),
             record=none,
@@ -75,10 +77,10 @@ class CoordinateSearch(Node, Solver):
 
     def step(self, objective: Objective, state: State) -> tuple[Objective, State]:
         objective, place, strode = sweep(
-            objective, state.place, state.step * state.unit, state.previous, state.certified
+            objective, state.place, state.step * state.unit, state.previous, state.led, state.certified
         )
         step = jnp.where(strode, state.step, state.step / 2)
-        state = state.replace(place=place, previous=state.place.x, step=step)
+        state = state.replace(place=place, previous=state.place.x, led=jnp.bool_(False), step=step)
         leads = place.value < state.record
         ended = step <= jnp.where(leads, FINEST_STEP, COARSE_STEP)
         objective, state = objective.when(ended & leads, _examine, state)
@@ -120,7 +122,10 @@ def _examine(objective: Objective, state: State) -> tuple[Objective, State]:
     objective, at_minimum = Certificate(terms, gradient, extent, scale, spacing).check(objective)
     x, value = objective.best_x, objective.best_value
     onwards = state.replace(
-        place=state.place.replace(x=x, value=value), previous=x, step=jnp.full_like(state.step, COARSE_STEP)
+        place=state.place.replace(x=x, value=value),
+        previous=state.place.x,
+        led=jnp.bool_(True),
+        step=jnp.full_like(state.step, COARSE_STEP),
     )
     state = select(~at_minimum & (value < state.place.value), onwards, state)
     return objective, state.replace(certified=jnp.where(at_minimum, value, jnp.nan))

@@ -43,11 +43,12 @@ class Progress(Node):
 
 
 def sweep(
-    objective: Objective, start: Place, steps: Array, previous: Array, certified: Array
+    objective: Objective, start: Place, steps: Array, previous: Array, led: Array, certified: Array
 ) -> tuple[Objective, Place, Array]:
     """Return the new place, and whether the (n,) `steps` were short enough to gain.
 
-    The pattern is the way from the point `previous`. `certified` is the value of a known minimiser.
+    The pattern is the way from the point `previous`; it is tried after a gain, or if the search is `led`.
+    `certified` is the value of a known minimiser.
     """
     n = objective.size
 
@@ -58,7 +59,7 @@ def sweep(
         axis = jnp.arange(n, dtype=jnp.int32) == direction
         offset = jnp.where(on_axis, jnp.where(axis, distance * steps, 0), place.x - previous)
         trial = _inside(objective, place.x, offset)
-        worthwhile = jnp.any(trial != place.x) & (on_axis | progress.strode)
+        worthwhile = jnp.any(trial != place.x) & (on_axis | progress.strode | led)
         objective, value = objective.when(worthwhile, lambda o, _: o.value(trial), place.value)
 
         gained, rise = value < place.value, value - place.value

@@ -12,7 +12,7 @@ from pscd_jax._tree import Node, PyTree, select, static
 from pscd_jax.box import natural_scale
 from pscd_jax.objective import Objective
 from pscd_jax.result import Status
-from pscd_jax.solvers.descent.certificate import Certificate
+from pscd_jax.solvers.descent.certificate import ROUNDING_ERRORS, Certificate
 from pscd_jax.solvers.descent.line import Terms
 from pscd_jax.solvers.descent.selection import projected_gradient
 from pscd_jax.solvers.optax.bridge import Point, placeholder, run_with
@@ -69,12 +69,9 @@ class Optax(Node, Solver):
             )
 
     def init(self, objective: Objective, key: Array) -> tuple[Objective, State]:
-        x, value = objective.best_x, objective.best_value
-        objective, gradient = objective.gradient(x)
-        status = jnp.where(jnp.isfinite(value), Status.RUNNING, Status.STALLED).astype(jnp.int32)
-        return objective, State(
-            Point(x, value, gradient), self._fresh(objective, x), value, jnp.int32(0), status
-        )
+        objective, point = _at_best(objective)
+        status = jnp.where(jnp.isfinite(point.value), Status.RUNNING, Status.STALLED).astype(jnp.int32)
+        return objective, State(point, self._fresh(objective, point.x), point.value, jnp.int32(0), status)
 
     def step(self, objective: Objective, state: State) -> tuple[Objective, State]:
         point, best_x, best_value = state.point, objective.best_x, objective.best_value
@@ -91,11 +88,16 @@ class Optax(Node, Solver):
             inner = select(quiet > 0, self._fresh(objective, point.x), inner)
 
         judge, give_up = PATIENCE_WITH_LINE_SEARCH if searches else PATIENCE
+        before = objective.best_value
         objective, converged = objective.when(
             (quiet >= judge) & (quiet & (quiet - 1) == 0),
             lambda objective, _: _is_minimum(objective),
             jnp.bool_(False),
         )
+        # The examination may have found the way off a saddle, or off a point without a gradient.
+        led = ~converged & (objective.best_value < before - ROUNDING_ERRORS * objective.eps * jnp.abs(before))
+        objective, point = objective.when(led, lambda objective, _: _at_best(objective), point)
+        quiet = jnp.where(led, 0, quiet)
         failure = jnp.where(point.value > state.first_value, Status.DIVERGED, Status.STALLED)
         status = jnp.where(converged, Status.CONVERGED, jnp.where(quiet < give_up, Status.RUNNING, failure))
         return objective, State(point, inner, state.first_value, quiet, status.astype(jnp.int32))
@@ -130,6 +132,11 @@ class Optax(Node, Solver):
         move = _as_flat(objective, updates)
         changed = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), changed, inner)
         return confine(point.x + jnp.where(jnp.isnan(move), 0, move)), changed
+
+
+def _at_best(objective: Objective) -> tuple[Objective, Point]:
+    objective, gradient = objective.gradient(objective.best_x)
+    return objective, Point(objective.best_x, objective.best_value, gradient)
 
 
 def _land(objective: Objective, start: Point, goal: Array, last: Point) -> tuple[Objective, Point]:

@@ -3,11 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from pscd_jax._tree import Node
+from pscd_jax._tree import Node, put
 from pscd_jax.objective import Objective
 
 # Iterations without a gain that end a run: enough to meet most of the population, and each coordinate often.
 PATIENCE, PATIENCE_PER_VARIABLE = 100, 20
+# The curvature at the best point is measured over this share of the box.
+SPACING = 1e-3
 
 
 class Watch(Node):
@@ -24,24 +26,36 @@ class Watch(Node):
         return self.quiet >= _patience(objective)
 
     def update(self, objective: Objective, gradient: Array) -> tuple[Objective, "Watch"]:
-        """Note an iteration. When patience runs out, one gradient tells a minimum from a stall."""
+        """Note an iteration. When patience runs out, two gradients tell a minimum from a stall."""
         best, eps = objective.best_value, objective.eps
         steepness = jnp.where(self.steepness > 0, self.steepness, _across(objective, gradient))
         gained = self.level - best > 4 * eps * jnp.maximum(jnp.abs(best), eps * steepness)
         quiet = jnp.where(gained, 0, self.quiet + 1)
 
-        def is_flat(objective: Objective, _: Array) -> tuple[Objective, Array]:
-            x = objective.best_x
-            objective, slopes = objective.gradient(x, if_nan=jnp.inf)
-            held = ((x <= objective.lower) & (slopes > 0)) | ((x >= objective.upper) & (slopes < 0))
-            # Rounding in the values hides a slope of about the root of eps times the value and the curvature.
-            hidden = 30 * jnp.sqrt(eps * steepness) * jnp.sqrt(jnp.maximum(jnp.abs(best), steepness / 100))
-            return objective, _across(objective, jnp.where(held, 0, slopes)) <= hidden
-
         objective, at_minimum = objective.when(
-            quiet == _patience(objective), is_flat, self.at_minimum & ~gained
+            quiet == _patience(objective), lambda o, _: _is_flat(o, steepness), self.at_minimum & ~gained
         )
         return objective, Watch(jnp.where(gained, best, self.level), quiet, steepness, at_minimum)
+
+
+def _is_flat(objective: Objective, steepness: Array) -> tuple[Objective, Array]:
+    """Whether the best point's slope is one that rounding hides. It adds nothing to the papers' count."""
+    x, width = objective.best_x, objective.upper - objective.lower
+
+    def measure(objective: Objective, taken: tuple[Array, Array]) -> tuple[Objective, tuple[Array, Array]]:
+        count, pair = taken
+        objective, slopes = objective.gradient(x - SPACING * width * jnp.sign(pair[0]), if_nan=jnp.inf)
+        return objective, (count + 1, put(pair, count, slopes))
+
+    none = jnp.int32(0), jnp.zeros((2, x.size), x.dtype)
+    objective, (_, (slopes, beside)) = objective.repeat(lambda taken: taken[0] < 2, measure, none)
+    held = ((x <= objective.lower) & (slopes > 0)) | ((x >= objective.upper) & (slopes < 0))
+    # Either may be far too large: the first where the walls are steep, and the second at a kink.
+    curvature = jnp.fmin(steepness, _across(objective, beside - slopes) / SPACING)
+    # Rounding in the values hides a slope of about the root of eps times the value and the curvature.
+    level = jnp.maximum(jnp.abs(objective.best_value), curvature / 100)
+    hidden = 30 * jnp.sqrt(objective.eps * curvature) * jnp.sqrt(level)
+    return objective, _across(objective, jnp.where(held, 0, slopes)) <= hidden
 
 
 def _patience(objective: Objective) -> int:
