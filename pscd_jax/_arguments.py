@@ -38,8 +38,8 @@ def prepare(
     """Check the arguments of `minimize`; return the traced function, the problem and the key."""
     check_function(fun)
     solver = _solver(solver, box)
-    key = _key(key, solver)
     box = as_box(box, x0)
+    key = _key(key, solver)
     if solver.is_global:
         box._check(finite=True)
     start = None if x0 is None else _start(box, x0)
@@ -81,7 +81,10 @@ def _key(key: Any, solver: Solver) -> Array:
             f"key must be a JAX key, not an array of {key.dtype}: write key=jax.random.key(seed)."
         )
     if key.ndim:
-        raise ValueError(f"key must be one key, not {key.shape} of them. For many runs use minimize_many.")
+        raise ValueError(
+            f"key must be one key, not {key.shape} of them. For many runs, minimize_many takes one key "
+            "and runs=, and splits it."
+        )
     return key
 
 
@@ -101,7 +104,8 @@ def as_box(box: Any, x0: PyTree = None) -> Box:
     if not isinstance(box, Box):
         raise TypeError(
             f"box must be a Box or a scipy.optimize.Bounds; a {type(box).__name__} is ambiguous. "
-            "Write Box(lower, upper), or Box.from_pairs([(lower, upper), ...]) with a pair for each variable."
+            "Write Box(lower, upper), or Box.from_pairs([(lower, upper), ...]) with a pair for each "
+            "variable. A start goes in x0=."
         )
     if x0 is not None and box._layout.treedef.num_nodes == 1 and box._layout.shapes == ((),):
         return Box.like(x0, box.lower, box.upper, log=False if box._log is None else box._log[0])

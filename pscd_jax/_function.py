@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from pscd_jax._identity import Cache, strong, weak
+from pscd_jax._mistakes import check_indices, explaining, value_and_aux
 from pscd_jax._replay import Replay, contains, opened
 from pscd_jax._tree import ARRAYS, Node, Packed, PyTree, is_traced
 from pscd_jax.box import Box
@@ -19,12 +20,6 @@ from pscd_jax.box import Box
 LARGEST_INLINE = 256
 # Forward-mode derivatives that are taken together. More is faster, and multiplies the memory that fun needs.
 COLUMNS_AT_ONCE = 32
-UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 class Data(Node):
@@ -43,21 +38,12 @@ class Function:
             x: Array, constants: list[Array], numbers: list[Array], args: Packed
         ) -> tuple[Array, PyTree]:
             point = box._layout.build(box._layout.split(x), constants)
-            return _value_and_aux(fun.replace(numbers=numbers).unpack()(point, *args.unpack()), has_aux, x)
+            return value_and_aux(fun.replace(numbers=numbers).unpack()(point, *args.unpack()), has_aux, x)
 
         x = jax.ShapeDtypeStruct((box.size,), box.dtype)
-        try:
+        with explaining(box._layout, len(args.treedef.children())):
             traced, shapes = jax.make_jaxpr(call, return_shape=True)(x, box._constants, fun.numbers, args)
-        except (TypeError, IndexError) as error:
-            # An assignment to an entry of x raises a plain TypeError.
-            if not isinstance(error, UNTRACEABLE) and "JAX arrays are immutable" not in str(error):
-                raise
-            raise TypeError(
-                "JAX cannot trace fun: it hands x or a number from args to NumPy or Python, assigns to it, "
-                "or branches on it with a Python `if`. Write it with jax.numpy and jnp.where, bind sizes and "
-                "flags with functools.partial, or pass the plain function to the SciPy adapter, "
-                f"pscd_jax.scipy. JAX said: {str(error).splitlines()[0]}"
-            ) from error
+        check_indices(traced.jaxpr, box._layout)
         traced = _lift_nested_data(traced)
         self._inline = [None if is_traced(c) or np.size(c) > LARGEST_INLINE else c for c in traced.consts]
         self._program = opened(traced)
@@ -133,31 +119,6 @@ def _lift_nested_data(traced: Any) -> Any:
     if not any(contains(equation, hides_data) for equation in traced.jaxpr.eqns):
         return traced
     return jax.make_jaxpr(lambda *inputs: Replay(hides_data)(traced, None, inputs)[1])(*traced.in_avals)
-
-
-def _value_and_aux(output: Any, has_aux: bool, x: Array) -> tuple[Array, PyTree]:
-    is_pair = isinstance(output, tuple | list) and len(output) == 2
-    if has_aux and not is_pair:
-        raise TypeError(
-            "With has_aux=True, fun must return a pair (value, aux). Return one, or drop has_aux."
-        )
-    value, aux = output if has_aux else (output, None)
-    if not isinstance(value, (int, float, *ARRAYS)):
-        remedy = "Pass has_aux=True if it returns (value, aux)." if is_pair else "Return one number."
-        raise TypeError(f"fun must return a scalar, not {type(value).__name__}. {remedy}")
-    if others := [
-        leaf for leaf in jax.tree.leaves(aux) if not isinstance(leaf, (int, float, complex, *ARRAYS))
-    ]:
-        raise TypeError(f"aux must hold arrays and numbers only, not {others[0]!r}. Leave that out of it.")
-    value = jnp.asarray(value)
-    if value.size != 1:
-        raise ValueError(
-            f"fun must return a scalar, but returned shape {value.shape}. Reduce it, as with jnp.sum."
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError(f"fun must return a real number, not {value.dtype}. Take jnp.abs or jnp.real of it.")
-    dtype = value.dtype if value.dtype in (np.float32, np.float64) and not value.weak_type else x.dtype
-    return value.reshape(()).astype(dtype), aux
 
 
 _functions: Cache[Function] = Cache()

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from pscd_jax._tree import Node, PyTree
+from pscd_jax._tree import ARRAYS, Node, PyTree
 
 
 class Status(enum.IntEnum):
@@ -104,8 +104,18 @@ class Result(Node):
         with np.printoptions(threshold=24, edgeitems=3, linewidth=90):
             rows = {"message": self.message}
             for name in ("success", "fun", "x", "nfev", "ngev", "nit"):
-                rows[name] = str(jax.tree.map(_for_display, getattr(self, name)))
+                rows[name] = _text(getattr(self, name))
         return "\n".join(f"{name:>7}: {text}".replace("\n", "\n" + " " * 9) for name, text in rows.items())
+
+
+def _text(tree: PyTree) -> str:
+    """An array as NumPy prints it; a pytree with a line for each array."""
+    lines = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if isinstance(leaf, ARRAYS):
+            label = f"{jax.tree_util.keystr(path)} = " if path else ""
+            lines.append(label + str(_for_display(leaf)).replace("\n", "\n" + " " * len(label)))
+    return "\n".join(lines)
 
 
 def _for_display(leaf: object) -> object:

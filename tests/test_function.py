@@ -80,6 +80,26 @@ def test_the_users_own_error_passes_unchanged():
         value(lambda x: 1 / 0)
 
 
+def test_a_forgotten_shape_or_argument_gets_a_note_of_what_fun_was_given():
+    with pytest.raises(IndexError, match=r"x of shape \(\), and 0 more.*shape=n"):
+        pscd.minimize(lambda x: x[0] + x[1], x0=0.0)
+    with pytest.raises(TypeError, match=r"x\['a'\] of shape \(2,\), and 1 more from the tuple args"):
+        pscd.minimize(lambda x, t, y: 0, x0={"a": np.ones(2)}, args=[1, 2])
+
+
+@pytest.mark.parametrize("index", [2, -3, (1, 2)])
+def test_an_index_beyond_the_box_is_warned_of(index):
+    with pytest.warns(UserWarning, match="reads index -?[23] .*all the variables") as caught:
+        pscd.Search(lambda x: x[index].sum() + x[-2, 1], x0=np.ones((2, 2)))
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_pytree_is_printed_with_a_line_for_each_array():
+    box = pscd.Box({"a": 1, "b": [2, 2]}, {"a": 1, "b": [2, 2]})
+    result = pscd.minimize(lambda x: x["a"], box, solver=pscd.QuasiNewton())
+    assert "      x: ['a'] = 1.0\n         ['b'] = [2. 2.]\n" in str(result)
+
+
 def test_args_are_traced_where_they_are_numbers_and_static_otherwise():
     def fun(x, options, how):
         return how(x) * options["scale"] + options["shift"].sum() + len(options["name"])
