@@ -36,7 +36,7 @@ def make_data(correlation: str, rows: int) -> tuple[np.ndarray, np.ndarray, floa
     return A, y, float(np.abs(A.T @ y).max() / rows)
 
 
-def seconds(run: Callable[[], Any], repeats: int = 5) -> float:
+def seconds(run: Callable[[], Any], repeats: int = 15) -> float:
     """The least wall time, after one run that may compile."""
     times = []
     for _ in range(1 + repeats):
@@ -78,7 +78,7 @@ def compare_paths() -> None:
         return ours(pscd.LinearModel(A, squared_error, l1=penalty), y)
 
     path = functools.partial(jax.jit(jax.vmap(fit, (None, 0))), jnp.asarray(A), penalties)
-    mapped, peer = seconds(path, 1), seconds(lambda: lasso_path(A, y, alphas=penalties, tol=1e-6)[1], 1)
+    mapped, peer = seconds(path, 3), seconds(lambda: lasso_path(A, y, alphas=penalties, tol=1e-6)[1], 3)
     print(f"50 penalties under vmap: {mapped:.2f} s, {mapped / peer:.0f} times scikit-learn's lasso_path")
 
 

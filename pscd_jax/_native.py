@@ -14,7 +14,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 from pscd_jax._replay import opened
@@ -85,6 +84,8 @@ def natively(loop: Callable[[T], T], state: T) -> T:
     """Return `loop(state)`, compiled into one native function where that is possible."""
     if not _is_wanted():
         return loop(state)
+    from jax.experimental.xla_metadata import set_xla_metadata  # A later JAX may not have it.
+
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)(state)
     program = opened(traced)
 

@@ -25,7 +25,6 @@ from pscd_jax.problems import Problem
 print("noise while loading")
 small = pscd.PSCD(population=20)
 number = 3
-rough = pscd.GradientDescent(pscd.steps.Fixed(0.1), gtol=0.5)
 
 def loss(x):
     print("noise while tracing")
@@ -45,6 +44,7 @@ def named(x):
 
 box = pscd.Box({"rate": 1, "shift": [-1, -1]}, {"rate": 5, "shift": [1, 2]})
 tree = Problem("tree", named, box, minimum=0)
+rough = pscd.GradientDescent(pscd.steps.Fixed(0.1), gtol=0.5)
 """
 OWN = "model.py:loss --bounds -5:5 --dim 2 --solver hscore_w"
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)

@@ -65,7 +65,11 @@ class TestEndings:
         assert result.success and result.status == pscd.Status.CONVERGED
         assert_allclose(result.x, x, atol=tolerance, rtol=0)
 
-    @pytest.mark.parametrize("shape", ["peak", "nan", "no gradient"])
+    def test_a_start_on_a_peak_ends_in_a_corner(self, solver):
+        result = solve("peak", solver)
+        assert result.success and result.fun == -12
+
+    @pytest.mark.parametrize("shape", ["nan", "no gradient"])
     def test_no_false_success(self, solver, shape):
         result = solve(shape, solver)
         assert not result.success and result.status != pscd.Status.BUDGET_SPENT

@@ -64,6 +64,10 @@ class TestBothWaysIn:
         both = solve(lambda x, c: (rastrigin(x, c), slope(x, c)), args=1.5, jac=True, seed=0, target=1e-9)
         assert_allclose([result.x, both.x], 1.5, atol=1e-5)
 
+    def test_every_call_of_a_function_that_returns_its_gradient_too_is_counted(self, solve):
+        fun = Noted(lambda x: (rastrigin(x), slope(x)))
+        assert solve(fun, jac=True, seed=0, maxfun=200).nfev == len(fun.points) == 200
+
     def test_maxfun_is_exact(self, solve):
         for cap in (1, 7, 100):
             fun = Noted(rastrigin)

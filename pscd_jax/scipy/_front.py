@@ -49,6 +49,9 @@ def method(
     """
     _refuse(constraints)
     _ignore(hess=hess, hessp=hessp, **unknown)
+    # For jac=True, SciPy hands on a wrapper whose gradient calls the function uncounted.
+    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun and hasattr(fun, "fun"):
+        fun, jac = fun.fun, True
     result = run(
         fun, bounds, x0, args, jac=jac, seed=_either(seed=seed, rng=rng), solver=solver, target=target,
         max_evals=max_evals, maxiter=maxiter, maxfun=_either(maxfun=maxfun, maxfev=maxfev),

@@ -134,6 +134,8 @@ def _examine(objective: Objective, state: State) -> tuple[Objective, State]:
 def _differences(spacing: Array, objective: Objective, x: Array) -> tuple[Objective, Array]:
     """The gradient by central differences, which turn one-sided at a bound."""
     x = objective.clip(x)
+    # Ends that rounding left unevenly spaced would turn a large curvature into a false slope.
+    spacing = (jnp.abs(x) + spacing) - jnp.abs(x)
     ends = jnp.concatenate([objective.clip(x - spacing), objective.clip(x + spacing)])
 
     def evaluate(objective: Objective, done: tuple[Array, Array]) -> tuple[Objective, tuple[Array, Array]]:
