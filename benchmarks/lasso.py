@@ -5,6 +5,7 @@ relative, of the least objective. Run: python benchmarks/lasso.py
 """
 
 import functools
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -36,10 +37,10 @@ def make_data(correlation: str, rows: int) -> tuple[np.ndarray, np.ndarray, floa
     return A, y, float(np.abs(A.T @ y).max() / rows)
 
 
-def seconds(run: Callable[[], Any], repeats: int = 15) -> float:
-    """The least wall time, after one run that may compile."""
-    times = []
-    for _ in range(1 + repeats):
+def seconds(run: Callable[[], Any], most: int = 40, enough: float = 3.0) -> float:
+    """The least wall time, after one run that may compile. Slow runs are repeated less often."""
+    times: list[float] = []
+    while len(times) < 3 or (len(times) <= most and sum(times[1:]) < enough):
         start = time.perf_counter()
         jax.block_until_ready(run())
         times.append(time.perf_counter() - start)
@@ -78,7 +79,7 @@ def compare_paths() -> None:
         return ours(pscd.LinearModel(A, squared_error, l1=penalty), y)
 
     path = functools.partial(jax.jit(jax.vmap(fit, (None, 0))), jnp.asarray(A), penalties)
-    mapped, peer = seconds(path, 3), seconds(lambda: lasso_path(A, y, alphas=penalties, tol=1e-6)[1], 3)
+    mapped, peer = seconds(path), seconds(lambda: lasso_path(A, y, alphas=penalties, tol=1e-6)[1])
     print(f"50 penalties under vmap: {mapped:.2f} s, {mapped / peer:.0f} times scikit-learn's lasso_path")
 
 
@@ -87,9 +88,13 @@ def main() -> None:
     print("| Correlation | Rows | Penalty | To 1e-8 | Ratio | Ratio, to the end | Ratio, `precompute` |")
     print("|---" * 7 + "|")
     cases = [(name, ROWS, share) for name in ("neighbours 0.9", "all pairs 0.5") for share in (0.1, 0.01)]
-    times = [compare(*case) for case in [*cases, ("neighbours 0.9", 10 * ROWS, 0.1)]]
-    growth, peer_growth = times[-1] / times[0]
-    print(f"Ten times the rows take {growth:.1f} times as long; for scikit-learn, {peer_growth:.1f}.")
+    times = [compare(*case) for case in cases][:1]
+    times += [compare("neighbours 0.9", factor * ROWS, 0.1) for factor in (10, 100)]
+    for factor, (before, after) in zip((1, 10), itertools.pairwise(times), strict=True):
+        growth, peer_growth = after / before
+        print(
+            f"Ten times {factor * ROWS:,} rows: {growth:.1f} times as long; scikit-learn, {peer_growth:.1f}."
+        )
     compare_paths()
 
 

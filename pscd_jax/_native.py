@@ -6,7 +6,6 @@ flag, which a library must not set. It marks such loops with an attribute, and w
 ours, where every operation is one that XLA can compile in that way. Other back ends ignore the attribute.
 """
 
-import functools
 import math
 import os
 from collections.abc import Callable
@@ -17,7 +16,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from pscd_jax._replay import opened
-from pscd_jax._tree import take
+from pscd_jax._turns import in_turn, may_go_in_turn
 
 T = TypeVar("T")
 
@@ -81,7 +80,7 @@ def _is_wanted() -> bool:
 
 
 def natively(loop: Callable[[T], T], state: T) -> T:
-    """Return `loop(state)`, compiled into one native function where that is possible."""
+    """Return `loop(state)`: on a CPU, as one native function where possible, and for one lane at a time."""
     if not _is_wanted():
         return loop(state)
     from jax.experimental.xla_metadata import set_xla_metadata  # A later JAX may not have it.
@@ -92,7 +91,6 @@ def natively(loop: Callable[[T], T], state: T) -> T:
     def plain(consts: list[Any], leaves: list[Any]) -> list[Any]:
         return program(*consts, *leaves)
 
-    @jax.custom_batching.custom_vmap
     def marked(consts: list[Any], leaves: list[Any]) -> list[Any]:
         # JAX 0.10 aborts on an input that XLA finds unused, or on a constant that another loop shares.
         # So the call hands its constants back, and barriers keep either side from seeing through it.
@@ -101,22 +99,5 @@ def natively(loop: Callable[[T], T], state: T) -> T:
         both = call(*barrier((consts, leaves)))
         return barrier(set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false"))[0]
 
-    @marked.def_vmap
-    def batched(size: int, is_batched: Any, consts: list[Any], leaves: list[Any]) -> tuple[list[Any], Any]:
-        flags, inputs = tuple(is_batched), (consts, leaves)
-
-        def in_step() -> list[Any]:
-            axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
-            return jax.vmap(plain, axes, axis_size=size)(*inputs)
-
-        def lane(i: Any) -> list[Any]:
-            return marked(*jax.tree.map(lambda flag, leaf: take(leaf, i) if flag else leaf, flags, inputs))
-
-        # Batching turns updates into scatters, and makes each lane wait for the slowest. On a CPU the lanes
-        # are far faster one after another. The program may still be lowered for another platform.
-        in_turn = functools.partial(jax.lax.map, lane, np.arange(size, dtype=np.int32))
-        outputs = jax.lax.platform_dependent(cpu=in_turn, default=in_step) if size else in_step()
-        return outputs, [True] * len(outputs)
-
-    run: Any = marked if _is_eligible(traced.jaxpr) else plain
+    run = in_turn(marked if _is_eligible(traced.jaxpr) else plain, plain) if may_go_in_turn(traced) else plain
     return jax.tree.unflatten(jax.tree.structure(shapes), run(list(traced.consts), jax.tree.leaves(state)))

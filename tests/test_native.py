@@ -84,6 +84,16 @@ def test_the_lanes_of_a_vmap_run_in_turn_on_a_cpu_and_in_step_elsewhere(monkeypa
     np.testing.assert_allclose(fresh()(*inputs), expected)
 
 
+def test_lanes_that_talk_to_each_other_stay_in_step():
+    def solve(centre):
+        def fun(x):
+            return bowl(x - jax.lax.pmean(centre, "lanes") - 0.1 * jax.lax.axis_index("lanes"))
+
+        return pscd.minimize(fun, BOX, solver=pscd.QuasiNewton()).x[0]
+
+    np.testing.assert_allclose(jax.vmap(solve, axis_name="lanes")(np.array([0, 0.4])), [0.5, 0.6])
+
+
 def test_several_runs_and_other_loops_in_one_program():
     def program(start):
         first = solver_for(bowl)(start)
