@@ -100,4 +100,6 @@ def natively(loop: Callable[[T], T], state: T) -> T:
         return barrier(set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false"))[0]
 
     run = in_turn(marked if _is_eligible(traced.jaxpr) else plain, plain) if may_go_in_turn(traced) else plain
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(list(traced.consts), jax.tree.leaves(state)))
+    # No loop is differentiated, but one may close over a value that is.
+    inputs = jax.lax.stop_gradient((list(traced.consts), jax.tree.leaves(state)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(*inputs))

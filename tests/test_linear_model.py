@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.linear_model import Lasso
 from support import compiles
 
 import pscd_jax as pscd
@@ -79,6 +80,20 @@ def test_a_sparse_path_under_vmap_on_short_and_long_columns(rows):
     shrunk = np.sign(weights) * np.maximum(np.abs(weights) - penalties[:, None], 0)
     np.testing.assert_allclose(result.x, shrunk, atol=1e-9)
     assert result.success.all()
+
+
+@pytest.mark.parametrize("select", ["cyclic", "random", "permuted", "lipschitz"])
+def test_the_working_set_grows_to_a_large_support(select):
+    random = np.random.default_rng(3)
+    matrix = random.normal(size=(400, 150)) + 0.5 * random.normal(size=(400, 1))
+    y = matrix[:, :100] @ random.normal(size=100)
+    model = LinearModel(matrix, lambda z: jnp.mean((z - y) ** 2) / 2, l1=0.05)
+    options = {"x0": np.zeros(150), "solver": CoordinateDescent(select=select), "key": jax.random.key(0)}
+    assert 0 < np.count_nonzero(pscd.minimize(model, max_iters=1, **options).x) <= 32
+    result = pscd.minimize(model, **options)
+    expected = Lasso(0.05, fit_intercept=False, tol=1e-14, max_iter=10**5).fit(matrix, y).coef_
+    np.testing.assert_allclose(result.x, expected, atol=1e-6)
+    assert result.success and np.count_nonzero(result.x) == np.count_nonzero(expected) > 64
 
 
 def test_caps_are_exact_and_new_weights_do_not_recompile():

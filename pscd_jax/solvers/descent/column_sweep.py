@@ -14,6 +14,8 @@ from pscd_jax.solvers.descent.line import Position, Terms
 # After a sweep that raised the value, damping grows by this factor, from at least this level; after any
 # other it halves. Faster growth wastes fewer sweeps, but makes the next ones more timid.
 DAMPING_GROWTH, LEAST_DAMPING = 4.0, 1 / 16
+# Held coordinates that a sweep may always take up. More needs fewer sweeps to find a large support.
+FEWEST_ADMITTED = 32
 
 
 class Estimate(Node):
@@ -52,6 +54,8 @@ class Estimate(Node):
 
 class Progress(Node):
     moves: Array
+    queue: Array  # (n + 2,) the coordinate of each move; the last place takes those that do not fit
+    queued: Array
     index: Array  # of the next move; looked up ahead, or XLA would look it up again for every row
     x: Array
     predictions: Array  # A @ x
@@ -66,29 +70,36 @@ def sweep_columns(
     order: Array,
     sizes: Array,
 ) -> tuple[Objective, Position]:
-    """n moves that go round `order`, leaving out coordinates that a kink or a bound holds at the start."""
-    x, terms = position.x, terms.replace(unit=jnp.ones_like(terms.unit))
+    """Up to n moves that go round a working set in `order`. A coordinate that comes to be held leaves it."""
+    x, n, terms = position.x, position.x.size, terms.replace(unit=jnp.ones_like(terms.unit))
     objective, residual = objective.charge(1), terms.residual(x, model.gradient(predictions))
-    loose = (terms.lower < x) & (x < terms.upper) & ((x != 0) | (terms.l1 == 0))
-    wanted = (loose | (residual != 0))[order]
-    count = jnp.sum(wanted, dtype=jnp.int32)
-    places = jnp.nonzero(wanted, size=x.size)[0]
-    order = order[places[jnp.arange(x.size + 1, dtype=jnp.int32) % jnp.maximum(count, 1)]]
+    wanted = _working_set(terms.is_loose(x), jnp.abs(residual) * jnp.sqrt(sizes))[order]
+    queue = order[jnp.nonzero(wanted, size=n + 2)[0]]
     # One evaluation is kept for the point where the sweep ends.
-    moves = jnp.where(count > 0, jnp.clip(objective.remaining - 1, 0, x.size), 0).astype(jnp.int32)
+    allowed = jnp.clip(objective.remaining - 1, 0, n).astype(jnp.int32)
 
     def move(progress: Progress) -> Progress:
-        index = progress.index
+        index, due = progress.index, progress.moves < jnp.minimum(progress.queued, allowed)
         old, size, own = jax.tree.map(lambda array: take(array, index), (progress.x, sizes, terms))
-        new = own.descend(old, model.partial(progress.predictions, index), size)
-        new = jnp.where(progress.moves < moves, new, old)
+        new = jnp.where(due, own.descend(old, model.partial(progress.predictions, index), size), old)
+        moves, queue = progress.moves + 1, put(progress.queue, jnp.minimum(progress.queued, n + 1), index)
+        queued = progress.queued + (due & own.is_loose(new)).astype(jnp.int32)
         predictions = progress.predictions + (new - old) * take(model.columns, index)
-        made = progress.moves + 1
-        return Progress(made, take(order, made), put(progress.x, index, new), predictions)
+        return Progress(moves, queue, queued, take(queue, moves), put(progress.x, index, new), predictions)
 
     # With a length that all lanes share, `vmap` need not choose between old and new predictions at each move.
     end = natively(
-        lambda start: lax.while_loop(lambda progress: progress.moves < x.size, move, start),
-        Progress(jnp.int32(0), order[0], x, predictions),
+        lambda start: lax.while_loop(lambda progress: progress.moves < n, move, start),
+        Progress(jnp.int32(0), queue, jnp.sum(wanted, dtype=jnp.int32), queue[0], x, predictions),
     )
-    return objective.charge(moves), position.replace(x=end.x, residual=residual)
+    return objective.charge(jnp.minimum(end.queued, allowed)), position.replace(x=end.x, residual=residual)
+
+
+def _working_set(loose: Array, promise: Array) -> Array:
+    """(n,) the loose coordinates, and as many of the held ones that `promise` most.
+
+    Nearly all correlated columns look promising at first. A few converge sooner, and stay in the cache.
+    """
+    promise = jnp.where(loose, 0, promise)
+    rank = jnp.argsort(jnp.argsort(-promise))
+    return loose | ((promise > 0) & (rank < jnp.maximum(jnp.sum(loose), FEWEST_ADMITTED)))

@@ -47,6 +47,10 @@ class Terms(Node):
         """These terms, with each coordinate that is not `moving` fixed at `x`."""
         return self.replace(lower=jnp.where(moving, self.lower, x), upper=jnp.where(moving, self.upper, x))
 
+    def is_loose(self, x: Array) -> Array:
+        """Where `x` is on neither a bound nor a kink."""
+        return (self.lower < x) & (x < self.upper) & ((x != 0) | (self.l1 == 0))
+
     def smooth_gradient(self, objective: Objective, x: Array, if_nan: float = 0.0) -> tuple[Objective, Array]:
         objective, gradient = objective.gradient(x, if_nan=if_nan)
         return objective, gradient - self.penalty.gradient(x)
