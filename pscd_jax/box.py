@@ -38,8 +38,18 @@ class Box(Node, init=False):
     _layout: Layout = static()
 
     def __init__(
-        self, lower: PyTree, upper: PyTree, *, shape: int | Sequence[int] | None = None, log: PyTree = False
+        self,
+        lower: PyTree,
+        upper: PyTree = None,
+        *,
+        shape: int | Sequence[int] | None = None,
+        log: PyTree = False,
     ) -> None:
+        if upper is None:
+            raise TypeError(
+                "upper is missing. Write Box(lower, upper), with inf for an open side, "
+                "or Box.from_pairs([(lower, upper), ...]) with a pair for each variable."
+            )
         self._fill(_layout_of_bounds(lower, upper, shape), [], lower, upper, log)
 
     @classmethod

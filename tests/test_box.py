@@ -95,6 +95,8 @@ def test_the_stated_precision_wins(lower, upper, dtype):
         (lambda: Box(0, 1, shape=-1), "shape must be"),
         (lambda: Box(0, 1, shape=2.5), "shape must be"),
         (lambda: Box(None, 1), "not None"),
+        (lambda: Box(0, None), "inf for an open side"),
+        (lambda: Box([(0, 1), (2, 3)]), "upper is missing.*from_pairs"),
         (lambda: Box([0, None], [1, 1]), "-inf or inf"),
         (lambda: Box([0, None], [1, None]), "-inf or inf"),
         (lambda: Box("0", "1"), "real numbers"),

@@ -104,6 +104,15 @@ def test_caps_are_exact_and_new_weights_do_not_recompile():
     assert (results[7].x != 0).any()
 
 
+def test_a_model_with_a_partial_loss_is_an_argument_of_jit():
+    def solve(model):
+        box, args = pscd.Box(-0.8, np.inf), (Y, np.int32(0))
+        return pscd.minimize(model, box, x0=ZERO, args=args, solver=CoordinateDescent())
+
+    model = LinearModel(A, jax.tree_util.Partial(loss), l1=0.05, l2=0.01)
+    assert_optimal(model, jax.jit(solve)(model))
+
+
 def test_derivative_on_the_support_with_a_loss_that_closes_over_data():
     def weights(y, l1):
         model = LinearModel(A, lambda z: jnp.mean((z - y) ** 2) / 2, l1=l1)
