@@ -16,7 +16,7 @@ from pscd_jax import problems
 from pscd_jax.problems import Problem
 
 # Runs of each problem. A peer, being far slower, gets a third of them.
-RUNS = {"paper": 45, "nist": 15, "bbob": 15, "clusters": 15, "gkls": 60}
+RUNS = {"paper": 45, "nist": 15, "bbob": 15, "clusters": 60, "gkls": 60}
 # A wider box would change the minimum of these.
 KEEP_THEIR_BOX = {"BP", "HSK", "MC", "NF2"}
 CLUSTERS = "LJ-13,LJ-19,LJ-23,LJ-26,LJ-30,Thomson-16,Thomson-22,Thomson-32"

@@ -13,13 +13,13 @@ from _suites import cases, command_line, cost, score, summary
 import pscd_jax as pscd
 from pscd_jax.solvers.auto.moves import MOVES
 
-# suite: (runs, problems)
+RUNS = 100
 CHOSEN = {
-    "paper": (100, ["GP", "MHB", "RG-10"]),
-    "nist": (30, ["ENSO", "Gauss3", "Lanczos3"]),
-    "bbob": (30, ["f4-5", "f7-5", "f15-5", "f20-5"]),
-    "clusters": (30, ["LJ-13", "LJ-19"]),
-    "gkls": (100, ["GKLS-3s", "GKLS-3h"]),
+    "paper": ["GP", "MHB", "RG-10"],
+    "nist": ["ENSO", "Gauss3", "Lanczos3"],
+    "bbob": ["f4-5", "f7-5", "f15-5", "f20-5"],
+    "clusters": ["LJ-13", "LJ-19"],
+    "gkls": ["GKLS-3s", "GKLS-3h"],
 }
 
 
@@ -42,10 +42,9 @@ def main() -> None:
     left_out = {"nothing": -1} | {move.__name__.lower(): i for i, move in enumerate(MOVES) if i > 0}
     print(f"{'without':11}", *(f"{name:>18}" for name in left_out))
     for suite in options.suites:
-        runs, names = CHOSEN[suite]
-        for case in (case for case in cases(suite, options.nist) if case.name in names):
+        for case in (case for case in cases(suite, options.nist) if case.name in CHOSEN[suite]):
             solvers = [Without(move=np.int32(index)) for index in left_out.values()]
-            cells = [score([cost(case, seed, each) for seed in range(runs)], case.budget) for each in solvers]
+            cells = [score([cost(case, seed, each) for seed in range(RUNS)], case.budget) for each in solvers]
             print(f"{case.name:11}", *(f"{summary([cell]):>18}" for cell in cells), flush=True)
 
 
