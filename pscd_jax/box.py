@@ -45,11 +45,6 @@ class Box(Node, init=False):
         shape: int | Sequence[int] | None = None,
         log: PyTree = False,
     ) -> None:
-        if upper is None:
-            raise TypeError(
-                "upper is missing. Write Box(lower, upper), with inf for an open side, "
-                "or Box.from_pairs([(lower, upper), ...]) with a pair for each variable."
-            )
         self._fill(_layout_of_bounds(lower, upper, shape), [], lower, upper, log)
 
     @classmethod
@@ -178,7 +173,10 @@ def _has_none(bound: PyTree) -> bool:
 
 def _layout_of_bounds(lower: PyTree, upper: PyTree, shape: int | Sequence[int] | None) -> Layout:
     if _has_none(lower) or _has_none(upper):
-        raise TypeError("lower and upper must be numbers, not None. Write -inf or inf for an open side.")
+        raise TypeError(
+            "lower and upper must be numbers, not None. Write -inf or inf for an open side. If upper is "
+            "missing because the bounds are pairs, write Box.from_pairs([(lower, upper), ...])."
+        )
     (lows, treedef), (highs, other) = flatten_numbers(lower), flatten_numbers(upper)
     if treedef != other:
         names = [", ".join(Layout.of_variables(tree, (), ()).leaf_names()) for tree in (treedef, other)]
