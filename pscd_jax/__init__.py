@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from pscd_jax import _moved, steps, transforms
+from pscd_jax import _moved, models, steps, transforms
 from pscd_jax._run.black_box.ask_tell import AskTell
 from pscd_jax._run.history import History
 from pscd_jax._run.many import PerRun, minimize_many
@@ -63,6 +63,7 @@ __all__ = [
     "estimate_errors",
     "minimize",
     "minimize_many",
+    "models",
     "steps",
     "transforms",
 ]

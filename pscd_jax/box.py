@@ -1,6 +1,6 @@
 """The region to search."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 
 from pscd_jax._model.space import Space
 from pscd_jax._util.checks import as_integer
-from pscd_jax._util.layout import Layout, as_array, flatten_numbers, float_dtype, has_sorted_keys, with_arrays
+from pscd_jax._util.layout import Layout, as_array, flatten_numbers, float_dtype, with_arrays
 from pscd_jax._util.pytree import ARRAYS, Node, PyTree
 
 
@@ -19,7 +19,9 @@ class Box(Node, init=False):
 
     Args:
         lower, upper: numbers, arrays, lists of numbers, or two pytrees of one structure. Equal bounds fix
-            a coordinate. Infinite bounds serve local solvers only.
+            a coordinate. Infinite bounds serve local solvers only. One dict may give both, as
+            `name: (lower, upper)` with None for an open side, or as `name: number` to fix it. Such a dict
+            serves wherever a box does.
         shape: the shape to spread the bounds over.
         log: search in the logarithm; a bool, or one for each coordinate or leaf. A dict needs only the keys
             that are True, here and for `integer`.
@@ -31,6 +33,8 @@ class Box(Node, init=False):
         10
         >>> Box({"rate": 1e-6, "mean": [0, 0]}, {"rate": 1, "mean": [9, 9]}).size
         3
+        >>> Box({"rate": (1e-6, 1), "floor": 2}, log={"rate": True}).size
+        2
     """
 
     space: Space  # not public
@@ -44,9 +48,11 @@ class Box(Node, init=False):
         log: PyTree = False,
         integer: PyTree = False,
     ) -> None:
+        if upper is None and isinstance(lower, Mapping):
+            lower, upper = sides_by_name(lower)
         layout = _layout_of_bounds(lower, upper, shape)
         space = Space.of(layout, [], lower, upper, log, integer)
-        vars(self).update(space=space, _is_sorted=layout.treedef.num_nodes == 1 or has_sorted_keys(lower))
+        vars(self).update(space=space, _order=layout.order_in(lower))
 
     @classmethod
     def from_pairs(
@@ -81,7 +87,7 @@ class Box(Node, init=False):
         """
         box = object.__new__(cls)
         space = Space.of(*Layout.of_model(with_arrays(params)), lower, upper, log, integer)
-        vars(box).update(space=space, _is_sorted=has_sorted_keys(params))
+        vars(box).update(space=space, _order=space.layout.order_in(params))
         return box
 
     @property
@@ -118,11 +124,35 @@ class Box(Node, init=False):
         vars(self).update(state)
 
 
+def written_order(box: Box) -> tuple[int, ...]:
+    """The variable leaves in the order written; empty if that is JAX's, or was lost in a transformation."""
+    return vars(box).get("_order", ())
+
+
+def sides_by_name(named: Mapping[Any, Any], prefix: str = "") -> tuple[dict[Any, Any], dict[Any, Any]]:
+    """The lower and the upper bounds of a dict whose entries are pairs, numbers or further dicts."""
+    lower, upper = {}, {}
+    for name, entry in named.items():
+        label = f"{prefix}[{name!r}]"
+        if isinstance(entry, Mapping):
+            lower[name], upper[name] = sides_by_name(entry, label)
+        elif type(entry) in (tuple, list) and len(entry) == 2:
+            lower[name] = -np.inf if entry[0] is None else entry[0]
+            upper[name] = np.inf if entry[1] is None else entry[1]
+        elif isinstance(entry, (int, float, *ARRAYS)) and not np.ndim(entry):
+            lower[name] = upper[name] = entry
+        else:
+            raise TypeError(
+                f"box{label} is {entry!r}. Write a tuple (lower, upper), with None for an open side, or one "
+                "number to fix it. For an array of variables, lower and upper are arrays."
+            )
+    return lower, upper
+
+
 def may_be_reordered(box: Box) -> bool:
-    """Whether the flat vector may differ from the order written. A box forgets that in a transformation."""
-    is_sorted = vars(box).get("_is_sorted")
-    if is_sorted is not None:
-        return not is_sorted
+    """Whether the flat vector may differ from the order written."""
+    if "_order" in vars(box):
+        return bool(written_order(box))
     paths = box.space.layout.paths()
     return len(paths) > 1 and any(isinstance(key, jax.tree_util.DictKey) for path in paths for key in path)
 

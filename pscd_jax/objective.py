@@ -60,6 +60,11 @@ class Objective:
         return self.context.upper
 
     @property
+    def region(self) -> tuple[Vector, Vector]:
+        """The bounds within which to draw starts: the whole box, unless that is open or loose."""
+        return self.context.region or (self.lower, self.upper)
+
+    @property
     def size(self) -> int:
         """The number of coordinates, n."""
         return self.lower.size

@@ -41,7 +41,10 @@ class Context:
         if not function.is_stand_in:  # A plain call has checked its box.
             self.valid = ~functools.reduce(jnp.logical_or, space.faults(finite).values()).any()
             self.max_evals = jnp.where(self.valid, limits.max_evals, 0)
-        self.start = space.round(_centre(self.lower, self.upper))
+        self.region = space.region and tuple(
+            jnp.clip(space.encode(jnp.asarray(side)), self.lower, self.upper) for side in space.region
+        )
+        self.start = space.round(_centre(*(self.region or (self.lower, self.upper))))
         self.x0 = None
         if inputs.x0 is not None:
             self.x0 = space.round(jnp.clip(inputs.x0, space.lower, space.upper))

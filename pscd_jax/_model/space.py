@@ -31,6 +31,9 @@ class Space(Node):
     constants: list[Array]  # a model's arrays that are not variables
     layout: Layout = static()
     integer: Mask | None = None  # None where no coordinate is an integer
+    # The finite part of an open or loose box in which a global search draws its starts, and from which any
+    # solver takes its scales. Descents may leave it. None means the whole box.
+    region: tuple[Vector, Vector] | None = None
 
     @classmethod
     def of(
@@ -167,7 +170,8 @@ class Space(Node):
                 f"a global solver needs bounds that are finite in {self.dtype}. "
                 "Give some, or use QuasiNewton()"
             )
-            faults[reason] = (lower == -np.inf) | (upper == np.inf)
+            first, last = self.region or (lower, upper)
+            faults[reason] = (first == -np.inf) | (last == np.inf)
         return faults
 
     def check(self, finite: bool) -> None:
@@ -179,7 +183,7 @@ class Space(Node):
             valid = (lower < upper) & np.isfinite(lower) & np.isfinite(upper) if finite else lower < upper
             if np.count_nonzero(valid) == valid.size:
                 return
-        if is_traced(lower, upper, self.log, self.integer):
+        if is_traced(lower, upper, self.log, self.integer, self.region):
             return
         on_host = self.replace(lower=np.asarray(lower), upper=np.asarray(upper))
         for reason, where in on_host.faults(finite).items():

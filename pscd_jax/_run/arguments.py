@@ -1,7 +1,7 @@
 """From the arguments of a call to checked `Inputs`."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -162,11 +162,13 @@ def as_box(box: Any, x0: PyTree = None) -> Box:
     if isinstance(box, bounds):
         single = x0 is not None and np.size(box.lb) == 1
         return Box(box.lb, box.ub, shape=np.shape(x0) or 1 if single else None)
+    if isinstance(box, Mapping):
+        return Box(box)
     if not isinstance(box, Box):
         raise TypeError(
-            f"box must be a Box or a scipy.optimize.Bounds; a {type(box).__name__} is ambiguous. "
-            "Write Box(lower, upper), or Box.from_pairs([(lower, upper), ...]) with a pair for each "
-            "variable. A start goes in x0=."
+            f"box must be a Box, a dict of (lower, upper) by name, or a scipy.optimize.Bounds; "
+            f"a {type(box).__name__} is ambiguous. Write Box(lower, upper), or "
+            "Box.from_pairs([(lower, upper), ...]) with a pair for each variable. A start goes in x0=."
         )
     if x0 is not None and box.space.layout.treedef.num_nodes == 1 and box.space.layout.shapes == ((),):
         log, integer = (False if flags is None else flags[0] for flags in (box.space.log, box.space.integer))
@@ -175,9 +177,13 @@ def as_box(box: Any, x0: PyTree = None) -> Box:
 
 
 def start_in(box: Box, x0: PyTree) -> Vector:
-    start = box.space.flatten(x0, "x0")
-    if not is_traced(start) and np.isnan(start).any():
-        name = box.space.layout.name(int(np.argmax(np.isnan(start))))
+    """`x0` as a flat vector. What a dict leaves out is NaN, which stands for the middle of its range."""
+    space = box.space
+    start = named = space.flatten(space.layout.completed("x0", x0, np.nan), "x0")
+    if isinstance(x0, dict):
+        named = space.flatten(space.layout.completed("x0", x0, 0.0), "x0")
+    if not is_traced(named) and np.isnan(named).any():
+        name = space.layout.name(int(np.argmax(np.isnan(named))))
         raise ValueError(f"x0 is NaN at {name}. Give a number there, or leave x0 out.")
     check_inside(box.space, start)
     return start

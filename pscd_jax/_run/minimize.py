@@ -56,12 +56,13 @@ def minimize(
 
     Args:
         fun: a JAX function that returns a scalar, or `(scalar, aux)` with `has_aux`.
-        box: a `Box` or a `scipy.optimize.Bounds`; None means unbounded, for local solvers.
+        box: a `Box`, a dict of `(lower, upper)` by name, or a `scipy.optimize.Bounds`; None means
+            unbounded, for local solvers.
         key: a JAX key, for every solver that draws random numbers.
         solver: by default `Auto()`. Without a box it is `QuasiNewton()`; `GaussNewton()` for a
             `LeastSquares` of up to 500 variables; and `SQP()` if there are constraints.
         x0: a local solver's start, or a global solver's first guess. The result is never worse than it.
-            One outside the box is moved into it, with a warning.
+            One outside the box is moved into it, with a warning. A dict may name only some variables.
         args: further arguments of `fun`; anything but a tuple is one argument. New values do not recompile.
         has_aux: whether `fun` also returns data to keep with the best point.
         constraints: a `Constraint` or one of SciPy's, or a list of them. `fun` and all constraints at one

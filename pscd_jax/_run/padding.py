@@ -51,6 +51,7 @@ class Padding:
         padded = Space(
             pad(space.lower, 0), pad(space.upper, 0), pad(space.log, 0), [], layout, pad(space.integer, 0)
         )
+        padded = padded.replace(region=jax.tree.map(lambda side: pad(side, 0), space.region))
         return inputs.replace(space=padded, x0=pad(inputs.x0, np.nan))
 
     def evaluation(self, found: Evaluation) -> Evaluation:

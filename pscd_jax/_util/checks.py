@@ -14,6 +14,7 @@ from pscd_jax._util.memory import free_memory
 
 # For fewer bytes than this, the limits on memory are not read.
 SURELY_FITS = 2**24
+MAX_LISTED_NAMES = 24
 SPLIT_COMPLEX = "Use two real variables for each complex one: its real and its imaginary part."
 
 
@@ -91,3 +92,16 @@ def check_mesh(mesh: Any) -> Mesh:
             "write mesh=jax.make_mesh((jax.device_count(),), ('devices',))."
         )
     return mesh
+
+
+def check_names(argument: str, given: Iterable[Any], known: Iterable[Any]) -> None:
+    """Raise for a name that is not `known`, with the nearest one that is."""
+    known = list(known)
+    for name in given:
+        if name not in known:
+            names = list(map(str, known))
+            near = "".join(
+                f" Did you mean {each!r}?" for each in difflib.get_close_matches(str(name), names, 1)
+            )
+            listed = ", ".join(names[:MAX_LISTED_NAMES]) + ", ..." * (len(names) > MAX_LISTED_NAMES)
+            raise ValueError(f"{argument} has the unknown name {name!r}.{near} The names are: {listed}.")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pscd_jax._util.checks import refuse_complex
+from pscd_jax._util.checks import check_names, refuse_complex
 from pscd_jax._util.pytree import ARRAYS, ById, PyTree, hashable, is_traced
 
 
@@ -111,10 +111,23 @@ def _is_array_like(leaf: Any) -> bool:
     return not isinstance(leaf, ARRAYS) and hasattr(leaf, "__array__")
 
 
-def has_sorted_keys(tree: PyTree) -> bool:
-    """Whether each dict in `tree` was written in the order in which JAX flattens it."""
+def _has_unsorted_keys(tree: PyTree) -> bool:
     dicts = [node for node in jax.tree.leaves(tree, lambda node: type(node) is dict) if type(node) is dict]
-    return all(list(each) == sorted(each) and has_sorted_keys(list(each.values())) for each in dicts)
+    return any(list(each) != sorted(each) or _has_unsorted_keys(list(each.values())) for each in dicts)
+
+
+def _places_written(tree: PyTree, path: tuple[Any, ...]) -> list[int]:
+    """For each key of `path`, its place among its siblings as they were written."""
+    places = []
+    for key in path:
+        if type(tree) is dict:
+            places.append(list(tree).index(key.key))
+            tree = tree[key.key]
+        else:
+            children = jax.tree.leaves_with_path(tree, lambda node, root=tree: node is not root)
+            places.append([step for (step,), _ in children].index(key))
+            tree = children[places[-1]][1]
+    return places
 
 
 def _is_plain(treedef: Any) -> bool:
@@ -208,6 +221,14 @@ class Layout:
         paths = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.roles))))
         return [path for path, i in paths if self.roles[i] is VARIABLE]
 
+    def order_in(self, tree: PyTree) -> tuple[int, ...]:
+        """The variable leaves in the order of `tree`, whose dicts JAX sorts. Empty if it is the same."""
+        if len(self.shapes) < 2 or not _has_unsorted_keys(tree):
+            return ()
+        places = [_places_written(tree, path) for path in self.paths()]
+        order = sorted(range(len(places)), key=places.__getitem__)
+        return () if order == sorted(order) else tuple(order)
+
     def leaf_names(self) -> list[str]:
         """Each variable leaf as a user would index it, such as `x['w']`."""
         return ["x" + jax.tree_util.keystr(path) for path in self.paths()]
@@ -237,12 +258,13 @@ class Layout:
 
     def flags(self, argument: str, tree: PyTree) -> Any:
         """One flag for each coordinate. A dict may leave out the keys that are False."""
-        full = (
-            _with_missing_keys(tree, self.treedef.unflatten([False] * len(self.roles)))
-            if isinstance(tree, dict)
-            else tree
-        )
-        return self.join(self.variables(argument, full, spread=True))
+        return self.join(self.variables(argument, self.completed(argument, tree, False), spread=True))
+
+    def completed(self, argument: str, tree: PyTree, fill: Any) -> PyTree:
+        """`tree`, with `fill` for each name that a dict leaves out."""
+        if not isinstance(tree, dict):
+            return tree
+        return _with_missing_keys(argument, tree, self.treedef.unflatten([fill] * len(self.roles)))
 
     def _spread(self, tree: PyTree) -> list[Any]:
         if self.treedef.num_nodes == 1 or isinstance(tree, (numbers.Number, *ARRAYS)):
@@ -293,7 +315,10 @@ class Layout:
         return self.treedef.unflatten([next(arrays) if role is VARIABLE else None for role in self.roles])
 
 
-def _with_missing_keys(tree: PyTree, defaults: PyTree) -> PyTree:
+def _with_missing_keys(argument: str, tree: PyTree, defaults: PyTree) -> PyTree:
     if type(tree) is not dict or type(defaults) is not dict:
         return tree
-    return defaults | {name: _with_missing_keys(part, defaults.get(name)) for name, part in tree.items()}
+    check_names(argument, tree, defaults)
+    return defaults | {
+        name: _with_missing_keys(argument, part, defaults[name]) for name, part in tree.items()
+    }

@@ -83,7 +83,9 @@ def certify(
         )
         x0, limits.is_interrupted = result.x, bool(result.status == Status.STOPPED)
         return prove(model, box.space.flatten(x0), limits, progress)
-    return prove(model, start_in(box, x0), limits, progress)
+    start = start_in(box, x0)
+    middle = np.asarray(box.space.lower) / 2 + np.asarray(box.space.upper) / 2
+    return prove(model, box.space.round(np.where(np.isnan(start), middle, start)), limits, progress)
 
 
 class ProofLimits:

@@ -27,7 +27,11 @@ def check_unchanged(fit: "Fit", fingerprint: Any, method: str) -> None:
     if now and now == fingerprint:
         return
     # A changed constraint does no harm to the curve.
-    if now and now[0] == fingerprint[0] and (method == "profile" or not measurer.function.rows):
+    if (
+        now
+        and now[0] == fingerprint[0]
+        and (method in ("profile", "plot_contour") or not measurer.function.rows)
+    ):
         raise ValueError(
             f"{method} would not describe this fit: its functions, or something that they close over, have "
             f"changed since. {REMEDY}"

@@ -78,9 +78,9 @@ def linear_gain(found: Evaluation, free: Mask) -> Scalar:
     return xp.sum(matmul(matmul(root, factor.T), found.projected) ** 2)
 
 
-def of_likelihood(found: OfLikelihood, x: Vector, space: Space, at_bound: Mask) -> Curvature:
+def of_likelihood(found: OfLikelihood, x: Vector, space: Space, at_bound: Mask, omitted: Count) -> Curvature:
     """From the Hessian of a negative log-likelihood; with equality constraints, of its Lagrangian."""
-    xp, (value, gradient, hessian, limits) = namespace(found), found
+    xp, (value, gradient, hessian, limits, size) = namespace(found), found
     eps, free = max(np.finfo(x.dtype).eps, np.finfo(value.dtype).eps), space.lower < space.upper
     diagonal = xp.abs(constant(xp.diagonal(hessian)))
     curved = free & (diagonal > 0)
@@ -99,7 +99,11 @@ def of_likelihood(found: OfLikelihood, x: Vector, space: Space, at_bound: Mask) 
     is_held = xp.any((whole[1] != 0) & at_bound[None])
     root = xp.where(is_held, inner[0], whole[0]) * scales[None]
     flat = xp.where(is_held, inner[1] + xp.diag(at_bound.astype(x.dtype)), whole[1]) * scales[None]
-    return Curvature(root, flat, xp.sqrt(diagonal / 2), xp.ones((), x.dtype), xp.full((), 0.5, x.dtype))
+    curvature = Curvature(root, flat, xp.sqrt(diagonal / 2), xp.ones((), x.dtype), xp.full((), 0.5, x.dtype))
+    if size is None:
+        return curvature
+    rank = xp.where(is_held, inner[2] + xp.sum(at_bound, dtype=np.int32), whole[2])
+    return curvature._replace(chi_square=value, dof=size - xp.asarray(omitted).astype(np.int32) - rank)
 
 
 def _tangents(normals: Normals, free: Mask) -> Matrix:

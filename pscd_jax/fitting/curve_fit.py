@@ -1,11 +1,12 @@
 """The entry point for fitting a model to data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 from jax.typing import ArrayLike
 
-from pscd_jax._run.arguments import as_box, local_solver_for
+from pscd_jax._run.arguments import as_box
 from pscd_jax._run.minimize import minimize
 from pscd_jax._util.pytree import Node, PyTree, is_traced
 from pscd_jax._util.types import Key
@@ -13,10 +14,14 @@ from pscd_jax.constraints import Constraint, as_constraints
 from pscd_jax.fitting.errors import with_errors
 from pscd_jax.fitting.fit import Fit
 from pscd_jax.fitting.measuring import Measurer
+from pscd_jax.fitting.noise import NoiseModel
 from pscd_jax.fitting.observations import Misfit, Observations, check_enough, observe
 from pscd_jax.fitting.precision import in_units_of_data, rescaled_options, unit_of_residuals
 from pscd_jax.fitting.problem import FitProblem
+from pscd_jax.fitting.search import plan_search
+from pscd_jax.fitting.shapes import ShapeFit
 from pscd_jax.least_squares import LeastSquares
+from pscd_jax.models import Shape
 from pscd_jax.solvers.protocol import Solver
 
 # Arguments of SciPy's `curve_fit` that go by another name here.
@@ -32,6 +37,10 @@ def curve_fit(
     key: Key | None = None,
     sigma: Any = None,
     absolute_sigma: bool = False,
+    sigma_x: Any = None,
+    likelihood: str = "gaussian",
+    trials: Any = None,
+    priors: Mapping[str, Any] | None = None,
     nan_policy: str | None = None,
     loss: str = "linear",
     scale: ArrayLike = 1.0,
@@ -48,18 +57,27 @@ def curve_fit(
     It needs no starting guess, and works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: a JAX function. `params` has the structure of the box, and the output that of `ydata`.
+        model: a JAX function, or one of `models`. `params` has the structure of the box, and the output that
+            of `ydata`.
         xdata: the predictors: an array, a list, a dict or a table, which arrives as a dict of its columns.
         ydata: the measurements, real or complex: an array of any shape, a table, or a pytree of arrays.
-        box: the parameters' bounds. With open bounds or none, the fit is local and needs `x0`.
-        key: a JAX key, for a global search.
+        box: the parameters' bounds: a `Box`, or a dict with `(lower, upper)` or a fixed value for each name.
+            One of `models` proposes those that are left out. A parameter that enters linearly needs none.
+            With other open bounds, or with no key, a complete `x0` makes the fit local.
+        key: a JAX key for the global search; by default a fixed one.
         sigma: the standard deviations of `ydata`, as one number or an array; or its covariance matrix.
             A point whose `sigma` is inf does not count.
         absolute_sigma: whether `sigma` sets the size of the errors. By default it gives only relative
             weights, and the size comes from the residuals.
+        sigma_x: the standard deviations of `xdata`, in its structure. They add to `sigma` through the
+            model's slope.
+        likelihood: "poisson" if `ydata` are counts, and the model gives their means; "binomial" if they are
+            successes, and it gives their probability. The deviance then takes the place of chi-square.
+        trials: for "binomial", the number of trials at each point; 1 by default.
+        priors: Gaussian priors, as `{name: (mean, sigma)}`. They imply `absolute_sigma`.
         nan_policy: "omit" leaves out the points with NaN; by default, and with "raise", they are refused.
         loss, scale: a robust loss, as in `LeastSquares`. `scale` is in units of `sigma`.
-        x0: a first guess; a local solver's start.
+        x0: a first guess, which as a dict may name only some parameters; a local solver's start.
         solver: by default `Auto()`, or `GaussNewton()` for a local fit.
         args: further arguments of `model`.
         has_aux: whether `model` returns `(values, aux)`.
@@ -68,11 +86,11 @@ def curve_fit(
         options: go to `minimize`, such as `max_evals`, `time_limit`, `progress` and `fused`.
 
     Example:
-        >>> import jax, jax.numpy as jnp, pscd_jax as pscd
+        >>> import jax.numpy as jnp, pscd_jax as pscd
         >>> def decay(t, p):
         ...     return p["height"] * jnp.exp(-p["rate"] * t)
-        >>> box = pscd.Box({"height": 0, "rate": 0}, {"height": 100, "rate": 10})
-        >>> fit = pscd.curve_fit(decay, [0, 1, 2, 3], [8.1, 3.9, 2.1, 0.9], box, key=jax.random.key(0))
+        >>> box = {"height": (0, None), "rate": (0, 10)}
+        >>> fit = pscd.curve_fit(decay, [0, 1, 2, 3], [8.1, 3.9, 2.1, 0.9], box)
         >>> print(f"{fit.x['rate']:.2f} ± {fit.stderr['rate']:.2f}")
         0.71 ± 0.02
     """
@@ -80,28 +98,31 @@ def curve_fit(
         raise TypeError(f"model must be a function of xdata and params, not {type(model).__name__}.")
     for name in options.keys() & SCIPY_NAMES.keys():
         raise TypeError(f"curve_fit has no argument {name}. Use {SCIPY_NAMES[name]} in its place.")
+    noise = NoiseModel(likelihood, sigma, sigma_x, trials, priors).checked(loss)
+    absolute_sigma, has_key = absolute_sigma or noise.is_absolute, key is not None
+    args = args if isinstance(args, tuple) else (args,)
+    rules, shapes = tuple(map(_without_data, as_constraints(constraints))), None
+    if isinstance(model, Shape):
+        shapes = ShapeFit.of(model, xdata, ydata, box, x0, noise, args, bool(rules))
+        box, x0, has_key = shapes.box, shapes.x0, True
     box, misfit = as_box(box, x0), Misfit(model, bool(has_aux))
-    space, args = box.space, args if isinstance(args, tuple) else (args,)
-    data = observe(misfit, xdata, ydata, sigma, nan_policy, space, args)
-    rules = tuple(map(_without_data, as_constraints(constraints)))
+    data = observe(misfit, xdata, ydata, noise, nan_policy, box.space, args)
     if not rules:  # Equalities may determine what the data do not.
-        check_enough(data, space)
-    is_open = not is_traced(space.lower, space.upper) and not space.is_finite
+        check_enough(data, box.space)
     fun = LeastSquares(misfit, loss, scale)
     # In units of an absolute sigma, the residuals are near 1 as they are.
     if (unit := None if absolute_sigma else unit_of_residuals(data, fun)) is not None:
         data, options = data.replace(unit=unit), rescaled_options(options, unit)
         fun = fun if fun.loss == "linear" else LeastSquares(misfit, loss, fun.scale / unit)
     args = (data, *args)
-    if solver is None and x0 is not None and is_open:
-        solver = local_solver_for(fun, space, bool(rules))
-    measurer = Measurer(FitProblem.of(fun, space, args, has_aux, autodiff, rules))
+    box, solver, local_because = plan_search(fun, box, args, x0, solver, has_key, bool(rules))
+    measurer = Measurer(FitProblem.of(fun, box, args, has_aux, autodiff, rules))
     if not measurer.is_traced and not is_traced(key, x0, solver, options):
         measurer.prefetch()
     result = minimize(
         fun,
         box,
-        key=key,
+        key=jax.random.key(0) if key is None else key,
         solver=solver,
         x0=x0,
         args=args,
@@ -110,7 +131,10 @@ def curve_fit(
         constraints=rules,
         **options,
     )
-    fit = with_errors(measurer, result, absolute_sigma, data.omitted)
+    result = result if shapes is None else shapes.canonical(result)
+    errordef = None if noise.likelihood == "gaussian" else 1.0
+    fit = with_errors(measurer, result, absolute_sigma, data.omitted, errordef)
+    fit = fit.replace(local_because=local_because)
     return fit if unit is None else in_units_of_data(fit.replace(rescaled_fun=fit.fun), unit)
 
 

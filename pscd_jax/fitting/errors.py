@@ -15,7 +15,7 @@ from pscd_jax._model.space import Space
 from pscd_jax._model.traced_function import Data, TracedFunction
 from pscd_jax._run.arguments import as_box
 from pscd_jax._run.failures import EvaluationError
-from pscd_jax._util.checks import check_function
+from pscd_jax._util.checks import as_real, check_function
 from pscd_jax._util.linalg import column_norms
 from pscd_jax._util.pytree import PyTree, is_traced
 from pscd_jax._util.types import Count, Flag, Mask, Matrix, Scalar, Vector
@@ -46,6 +46,7 @@ def estimate_errors(
     constraints: Any = None,
     autodiff: str = "auto",
     absolute_sigma: bool = False,
+    errordef: float | None = None,
 ) -> Fit:
     """Add errors to the `result` of minimising a negative log-likelihood, or a `LeastSquares`.
 
@@ -56,6 +57,8 @@ def estimate_errors(
         result: the result of one run.
         absolute_sigma: for a `LeastSquares`, whether the residuals are in units of their standard
             deviations. Otherwise their variance is estimated from the fit.
+        errordef: the rise of `fun` at one standard deviation, as in iminuit: 0.5 for a negative
+            log-likelihood, which is the default, and 1 for a chi-square. It implies `absolute_sigma`.
 
     Example:
         >>> import jax.numpy as jnp, pscd_jax as pscd
@@ -76,8 +79,10 @@ def estimate_errors(
     rules = as_constraints(constraints)
     if bool(rules) != (result.feasibility is not None):
         raise ValueError("constraints must be those that minimize was given, since they change the errors.")
-    problem = FitProblem.of(fun, as_box(box, result.x).space, args, has_aux, autodiff, rules)
-    return with_errors(Measurer(problem), result, absolute_sigma)
+    if errordef is not None and not is_traced(errordef):
+        errordef = as_real("errordef", errordef, allow_zero=False)
+    problem = FitProblem.of(fun, as_box(box, result.x), args, has_aux, autodiff, rules)
+    return with_errors(Measurer(problem), result, absolute_sigma or errordef is not None, errordef=errordef)
 
 
 class Optimum(NamedTuple):
@@ -89,16 +94,22 @@ class Optimum(NamedTuple):
     multipliers: Rows
     minima: Minima | None  # with a list of arrays for `x`
     omitted: Count  # residuals that are 0 and do not count
+    widening: Scalar  # the factor on the variances that `errordef` asks for
 
 
-def with_errors(measurer: Measurer, result: Result, absolute_sigma: bool, omitted: Any = 0) -> Fit:
+def with_errors(
+    measurer: Measurer, result: Result, absolute_sigma: bool, omitted: Any = 0, errordef: Any = None
+) -> Fit:
     problem, space, known = measurer.problem, measurer.problem.space, result.feasibility
     minima = result.minima and result.minima.replace(x=problem.variables(result.minima.x))
     omitted = namespace(omitted).asarray(omitted).astype(np.int32)
     is_feasible: Any = np.True_ if known is None else known.is_feasible
     multipliers: Any = np.zeros(0, space.dtype) if known is None else known.multipliers
+    widening = 1 if errordef is None else errordef * (2 if measurer.loss is None else 1)
+    widening = namespace(widening).asarray(widening, space.dtype)
+    errordef = None if errordef is None else namespace(errordef).asarray(errordef, space.dtype)
     answer = Optimum(
-        space.flatten(result.x, "result.x"), result.fun, is_feasible, multipliers, minima, omitted
+        space.flatten(result.x, "result.x"), result.fun, is_feasible, multipliers, minima, omitted, widening
     )
     in_trace = measurer.function.jit(_summarise_in_trace, bool(absolute_sigma))
     inputs = answer, space, measurer.data, measurer.loss
@@ -112,12 +123,12 @@ def with_errors(measurer: Measurer, result: Result, absolute_sigma: bool, omitte
     if (others := fields["alternatives"]) is not None:
         fields["alternatives"] = others.replace(x=problem.like_x(others.x))
     inherited = {field.name: getattr(result, field.name) for field in dataclasses.fields(Result)}
-    if is_traced(omitted) and measurer.loss is not None:  # Concrete data have been counted, and refused.
+    if is_traced(omitted):  # Concrete data have been counted, and refused.
         needed = 1 if measurer.function.rows else jnp.maximum(jnp.sum(space.lower < space.upper), 1)
         lacks = (omitted > 0) & (measurer.function.residual_count - omitted < needed)
         status = jnp.where(lacks, np.int32(Status.TOO_FEW_POINTS), result.status)
         inherited |= {"status": status, "success": result.success & ~lacks}
-    fit = Fit(**inherited, **fields, problem=problem, absolute_sigma=bool(absolute_sigma))
+    fit = Fit(**inherited, **fields, problem=problem, absolute_sigma=bool(absolute_sigma), errordef=errordef)
     return fit.with_first_error(result.first_error).with_fingerprint(measurer.fingerprint())
 
 
@@ -159,6 +170,7 @@ def _summarise(
 ) -> dict[str, Any]:
     """The fields that a `Fit` adds, with a list of arrays for each tree like `x`."""
     xp, x, minima = namespace(measured), answer.x, answer.minima
+    searched = space.lower < space.upper
     space, value = space.with_integers_at(x), xp.where(answer.is_feasible, answer.value, np.nan)
     free = space.lower < space.upper
     at_bound = free & (_touches(x, space.lower) | _touches(x, space.upper))
@@ -166,8 +178,12 @@ def _summarise(
     def curvature(held: Mask) -> covariance.Curvature:
         rest = space.replace(lower=xp.where(held, x, space.lower), upper=xp.where(held, x, space.upper))
         if isinstance(measured, OfResiduals):
-            return covariance.of_residuals(measured, x, rest, answer.omitted + held.sum(), absolute_sigma)
-        return covariance.of_likelihood(measured, x, rest, at_bound & ~held)
+            found = covariance.of_residuals(measured, x, rest, answer.omitted + held.sum(), absolute_sigma)
+        else:
+            found = covariance.of_likelihood(measured, x, rest, at_bound & ~held, answer.omitted + held.sum())
+        return found._replace(
+            deviation=found.deviation * xp.sqrt(answer.widening), rise=found.rise * answer.widening
+        )
 
     found = first = curvature(xp.zeros(x.size, bool))
     is_narrow = first.deviation * column_norms(first.root) < space.upper - space.lower
@@ -211,6 +227,8 @@ def _summarise(
             limits.slack / column_norms(matmul(constant(root), limits.gradients.T)),
         ),
         "rise": found.rise,
+        "points": None if measured.size is None else measured.size - answer.omitted,
+        "free_count": xp.sum(searched, dtype=np.int32) - xp.sum(limits.is_equality, dtype=np.int32),
     }
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -9,14 +10,30 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from pscd_jax._util.checks import check_function
 from pscd_jax._util.pytree import PyTree, is_traced, static
 from pscd_jax.certificates import api
 from pscd_jax.certificates.certificate import Certificate
-from pscd_jax.fitting import changes, plot, prediction, profile, report
+from pscd_jax.fitting import (
+    changes,
+    contours,
+    criteria,
+    datasets,
+    export,
+    plot,
+    prediction,
+    profile,
+    report,
+    series,
+)
 from pscd_jax.fitting.arrays import namespace
+from pscd_jax.fitting.names import coordinates
 from pscd_jax.fitting.precision import describe_precision
 from pscd_jax.fitting.problem import FitProblem
+from pscd_jax.fitting.profile import Profiler
 from pscd_jax.fitting.student import student_quantile
+from pscd_jax.models._peaks import Peak, PeakProperties
+from pscd_jax.models._shape import Shape, terms_of
 from pscd_jax.result import Minima, Result
 
 if TYPE_CHECKING:
@@ -32,8 +49,8 @@ class Fit(Result):
         covariance, correlation: matrices whose rows are in the order of `names`.
         at_bound: for each parameter, whether it rests on a bound. `profile` then serves better than `stderr`.
         undetermined: for each parameter, whether its error is infinite, NaN or wider than its bounds.
-        chi_square, dof: the sum of the squared weighted residuals, and its degrees of freedom; None for a
-            likelihood.
+        chi_square, dof: the sum of the squared weighted residuals, and its degrees of freedom. For counts
+            it is the deviance, and for any other likelihood both are None.
         alternatives: the other `Minima` found that fit about as well; None if the solver keeps no minima.
     """
 
@@ -56,6 +73,10 @@ class Fit(Result):
     limit_distances: Float[Array, "*runs m"] | None = None  # to each inequality, in its standard errors
     absolute_sigma: bool | None = static(None)
     rescaled_fun: Float[Array, "*runs"] | None = None  # in the units of `problem` and `rise`, if they differ
+    free_count: Int[Array, "*runs"] | None = None  # the parameters that were fitted, less the equalities
+    points: Int[Array, "*runs"] | None = None  # the residuals that count
+    errordef: Float[Array, "*runs"] | None = None  # None for the default
+    local_because: str | None = static(None)
 
     @property
     def message(self) -> str:
@@ -75,6 +96,52 @@ class Fit(Result):
         xp = namespace(self.chi_square, self.dof)
         return xp.divide(self.chi_square, xp.where(xp.greater(self.dof, 0), self.dof, np.nan))
 
+    @property
+    def chi_squares(self) -> PyTree:
+        """The share of `chi_square` of each data set, in the structure of `ydata`.
+
+        A two-dimensional array with up to 12 rows or columns has one for each.
+        """
+        self._check("chi_squares")
+        return datasets.chi_squares(self.problem, self.x)
+
+    @property
+    def p_value(self) -> Float[Array, "*runs"] | None:
+        """The chance of a larger `chi_square` if the model is right. It needs `absolute_sigma`, or counts."""
+        return criteria.p_value(self)
+
+    @property
+    def aic(self) -> Float[Array, "*runs"]:
+        """Akaike's information criterion. Of models for the same data, it prefers the one with the lowest."""
+        return criteria.deviance(self) + 2 * criteria.parameter_count(self)
+
+    @property
+    def bic(self) -> Float[Array, "*runs"] | None:
+        """The Bayesian information criterion; None for a likelihood, whose number of points is unknown."""
+        if (points := criteria.point_count(self)) is None:
+            return None
+        return criteria.deviance(self) + namespace(points).log(points) * criteria.parameter_count(self)
+
+    @property
+    def derived(self) -> dict[str, tuple[Array, Array]]:
+        """For a fit of `models`, each peak's area and full width at half maximum, as `(value, stderr)`."""
+        model = self.problem.model
+        if not isinstance(model, Shape) or not any(isinstance(term.kind, Peak) for term in terms_of(model)):
+            return {}
+        values, errors = self.derive(PeakProperties(model))
+        return {name: (values[name], errors[name]) for name in values}
+
+    def derive(self, fun: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
+        """The value and the standard error of `fun(params)`, a JAX function that returns any pytree."""
+        check_function(fun)
+        self._check_single("derive")
+        return prediction.derive(fun, self.problem.space, self.x, self.root, self._flat(), 1.0)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The parameters, their errors and the statistics as plain values for JSON. NaN and inf are None."""
+        self._check_single("to_dict")
+        return export.as_dict(self)
+
     def predict(self, xdata: Any = None, *, sigmas: float | None = None) -> tuple[PyTree, PyTree]:
         """The fitted curve at `xdata`, by default the data's own, and its standard error.
 
@@ -88,25 +155,37 @@ class Fit(Result):
         self._check("predict")
         return self._predictor(1.0 if sigmas is None else self._in_errors(sigmas))(xdata)
 
-    def profile(self, sigmas: float = 1.0, **options: Any) -> tuple[PyTree, PyTree]:
+    def profile(self, sigmas: float = 1.0, *, names: Any = None, **options: Any) -> tuple[PyTree, PyTree]:
         """The lower and the upper ends of the profile-likelihood intervals, each in the structure of `x`.
 
         At an end, the best fit with that parameter held there is `sigmas` standard deviations worse than
         this one, times Student's factor if the variance was estimated. An interval that meets a bound ends
-        there. `options` go to `minimize`.
+        there. With one or several `names`, the other parameters get NaN. `options` go to `minimize`.
         """
         self._check("profile")
-        rows, errors = self.multipliers.size, self._in_errors(sigmas)
-        value = self.fun if self.rescaled_fun is None else self.rescaled_fun
-        return profile.intervals(self.problem, self.x, value, self.stderr, self.rise, errors, rows, options)
+        names = self.names if names is None else [names] if isinstance(names, str | int) else names
+        chosen = sorted({index for name in names for index in coordinates("names", name, self.names)})
+        return profile.intervals(self._profiler(), self.stderr, self._in_errors(sigmas), chosen, options)
 
-    def plot(self, sigmas: float = 1.0, *, figure: "FigureBase | None" = None) -> "Figure":
-        """Draw the data, the curve with its confidence band of `sigmas`, and the residuals.
+    def plot(self, sigmas: float = 1.0, *, x: Any = None, figure: "FigureBase | None" = None) -> "Figure":
+        """Draw each data set with its curve, the confidence band of `sigmas`, and the residuals.
 
-        It draws into `figure`, or else into a new figure of pyplot's, and returns the figure.
+        With several predictors, `x` is the name or the number of the column to draw against. It draws into
+        `figure`, or else into a new figure of pyplot's, and returns the figure.
         """
         self._check("plot")
-        return plot.draw(self.problem, self._predictor(self._in_errors(sigmas)), sigmas, figure)
+        return plot.draw(series.collect(self, self._predictor(self._in_errors(sigmas)), x), sigmas, figure)
+
+    def plot_contour(
+        self, first: str, second: str, sigmas: Sequence[float] = (1, 2), *, figure: "FigureBase | None" = None
+    ) -> "Figure":
+        """Draw the joint confidence regions of the parameters `first` and `second`, with the others refitted.
+
+        Each holds as much probability as one of `sigmas` standard deviations of a Gaussian. It draws into
+        `figure`, or else into a new figure of pyplot's, and returns the figure.
+        """
+        self._check("plot_contour")
+        return contours.draw(self, self._profiler(), (first, second), sigmas, figure)
 
     def certify(
         self, *, rtol: float = api.RTOL, atol: float = api.ATOL, time_limit: float | None = api.SECONDS,
@@ -149,20 +228,29 @@ class Fit(Result):
         is_estimated = self.absolute_sigma is False and self.dof is not None
         return student_quantile(sigmas, self.dof) if is_estimated else sigmas
 
+    def _profiler(self) -> Profiler:
+        value = self.fun if self.rescaled_fun is None else self.rescaled_fun
+        return Profiler.of(self.problem, self.x, value, self.rise, self.multipliers.size)
+
+    def _flat(self) -> Any:
+        if self.flat is not None:
+            return self.flat
+        stderr = self.problem.space.flatten(self.stderr)
+        return namespace(stderr).diag(stderr == np.inf).astype(stderr.dtype)
+
     def _predictor(self, errors: Any) -> prediction.Predictor:
-        flat = self.flat
-        if flat is None:
-            stderr = self.problem.space.flatten(self.stderr)
-            flat = namespace(stderr).diag(stderr == np.inf).astype(stderr.dtype)
-        return functools.partial(prediction.predict, self.problem, self.x, self.root, flat, errors)
+        return functools.partial(prediction.predict, self.problem, self.x, self.root, self._flat(), errors)
 
     def _check(self, method: str) -> None:
+        self._check_single(method)
+        changes.check_unchanged(self, vars(self).get("_fingerprint"), method)
+
+    def _check_single(self, method: str) -> None:
         if np.ndim(self.status):
             raise ValueError(
                 f"{method} serves one fit, and this is a batch of shape {np.shape(self.status)}. Take one, "
                 "as in fits[0]."
             )
-        changes.check_unchanged(self, vars(self).get("_fingerprint"), method)
 
     def with_fingerprint(self, fingerprint: Any) -> Self:
         """Note the function's program. That holds in this process only, and `jax.tree.map` drops it."""

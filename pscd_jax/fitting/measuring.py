@@ -60,6 +60,7 @@ class OfLikelihood(NamedTuple):
     gradient: Vector  # with equality constraints, of the Lagrangian
     hessian: Matrix
     limits: ConstraintSlopes
+    size: Count | None  # of the residuals, where the value is a deviance
 
 
 Measurement = OfResiduals | OfLikelihood
@@ -69,7 +70,7 @@ class Measurer:
     """A problem's function, as it is when this is made.
 
     Attributes:
-        loss: a `LeastSquares` without its function; None for a likelihood.
+        loss: a `LeastSquares` without its function; None for a likelihood, as that of counts is.
     """
 
     def __init__(self, problem: FitProblem) -> None:
@@ -77,7 +78,7 @@ class Measurer:
         memory = 8 * size**2 * problem.space.dtype.itemsize
         check_fits(f"The covariance of {size} parameters", memory, "Fit fewer.")
         self.problem, self.loss = problem, None
-        if isinstance(fun, LeastSquares):
+        if isinstance(fun, LeastSquares) and not problem.is_count:
             fun, self.loss = fun.replace(loss="linear"), fun.replace(residuals=None)
         self.function, self.data = problem.trace(fun, has_hessian=self.loss is None)
 
@@ -96,7 +97,10 @@ class Measurer:
     def prefetch(self) -> None:
         """Start compiling what the search of a `LeastSquares` will not. It reports any error itself."""
         function, space = self.function, self.problem.space
-        if _is_robust(self.loss) or function.rows or space.integer is not None:
+        if self.loss is None:
+            x, multipliers = (np.zeros(size, space.dtype) for size in (space.size, function.rows))
+            compile_for(function, _of_likelihood, x, multipliers, space, self.data)
+        elif _is_robust(self.loss) or function.rows or space.integer is not None:
             evaluator = CompiledEvaluator(function, space, self.data)
             for wanted in [Wanted.FACTOR, Wanted.VALUE] + [Wanted.BOTH] * bool(function.rows):
                 evaluator.prefetch(wanted)
@@ -205,7 +209,8 @@ def _of_likelihood(
             return function.lagrangian(x, jnp.where(limits.is_equality, multipliers, 0), space, data)[2]
         return function.derivative(x, space, data)[2]
 
-    return OfLikelihood(function(x, space, data)[0], *differentiate(slopes, x), limits)
+    size = jnp.asarray(function.residual_count, np.int32) if function.is_least_squares else None
+    return OfLikelihood(function(x, space, data)[0], *differentiate(slopes, x), limits, size)
 
 
 def _limits(found: Evaluation) -> ConstraintSlopes:

@@ -23,13 +23,17 @@ from pscd_jax.fitting.arrays import (
 )
 from pscd_jax.fitting.integers import check_integers, with_fewest_integers
 from pscd_jax.fitting.missing import check_finite, fill_predictors
+from pscd_jax.fitting.noise import NoiseModel, errors_of_predictors
 from pscd_jax.fitting.output import Output
+from pscd_jax.fitting.priors import Priors
 
 
 class Observations(Node):
     x: PyTree
     outputs: PyTree  # an `Output` for each array of `ydata`
     unit: Scalar | None = None  # divides the residuals, where their squares would leave the type's range
+    sigma_x: list[Any] | None = None  # for each leaf of `x`, its errors or None
+    priors: Priors | None = None
 
     @property
     def leaves(self) -> list[Output]:
@@ -38,11 +42,11 @@ class Observations(Node):
     @property
     def count(self) -> Count | int:
         """The real numbers that are fitted."""
-        return sum(output.count for output in self.leaves)
+        return sum(output.count for output in self.leaves) + (len(self.priors.places) if self.priors else 0)
 
     @property
     def omitted(self) -> Count | int:
-        return sum(output.replace(used=None).count for output in self.leaves) - self.count
+        return sum(output.replace(used=None).count - output.count for output in self.leaves)
 
 
 class Misfit(Node):
@@ -53,9 +57,23 @@ class Misfit(Node):
 
     def __call__(self, params: PyTree, data: Observations, *args: Any) -> PyTree:
         values, aux = self.evaluate(data.x, params, *args)
-        residuals = jax.tree.map(lambda value, output: output.residuals(value), values, data.outputs)
+        leaves, treedef = jax.tree.flatten(data.x)
+
+        def shift(index: int, sigma: Array) -> PyTree:
+            def moved(leaf: Array) -> PyTree:
+                x = treedef.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]])
+                return self.evaluate(x, params, *args)[0]
+
+            return jax.jvp(moved, (leaves[index],), (sigma,))[1]
+
+        shifts = [shift(i, sigma) for i, sigma in enumerate(data.sigma_x or ()) if sigma is not None]
+        residuals = jax.tree.map(
+            lambda value, output, *shifts: output.residuals(value, shifts), values, data.outputs, *shifts
+        )
         if (unit := data.unit) is not None:
             residuals = jax.tree.map(lambda leaf: leaf / unit.astype(leaf.dtype), residuals)
+        if data.priors is not None:
+            residuals = residuals, data.priors.residuals(params)
         return (residuals, aux) if self.has_aux else residuals
 
     def evaluate(self, x: PyTree, params: PyTree, *args: Any) -> tuple[PyTree, PyTree]:
@@ -70,7 +88,13 @@ class Misfit(Node):
 
 
 def observe(
-    misfit: Misfit, xdata: Any, ydata: Any, sigma: Any, nan_policy: str | None, space: Space, args: tuple
+    misfit: Misfit,
+    xdata: Any,
+    ydata: Any,
+    noise: NoiseModel,
+    nan_policy: str | None,
+    space: Space,
+    args: tuple,
 ) -> Observations:
     """Check the data. Omitted points get no weight, so that no shape depends on how many there are."""
     omit = nan_policy is not None and choose("nan_policy", nan_policy, ("raise", "omit")) == "omit"
@@ -84,15 +108,37 @@ def observe(
         )
     for value, given in zip(jax.tree.leaves(shapes), jax.tree.leaves(y), strict=True):
         _check_output(value, given, x)
-    sigmas = _for_each_output(as_floats("sigma", _like_model("sigma", sigma, treedef), space.dtype), treedef)
+    sigmas = _for_each_output("sigma", noise.sigma, treedef, space.dtype)
 
     x, gaps = fill_predictors(x, jax.tree.leaves(y)) if omit else (x, [None] * len(sigmas))
     check_finite("xdata", x, omit)
     check_finite("ydata", y, omit, allow_nan=omit)
     outputs: Iterable[Output] = map(Output.of, jax.tree.leaves(y), sigmas, gaps)
+    if noise.likelihood != "gaussian":
+        outputs = map(
+            Output.as_counts, outputs, _for_each_output("trials", noise.trials, treedef, space.dtype)
+        )
     if is_faulty is not None:  # Traced data cannot be refused, so the run finds no finite value.
         outputs = (each.replace(y=jnp.where(is_faulty, np.nan, each.y)) for each in outputs)
-    return Observations(x, treedef.unflatten(outputs))
+    data = Observations(
+        x,
+        treedef.unflatten(outputs),
+        sigma_x=None if noise.sigma_x is None else errors_of_predictors(noise.sigma_x, x, omit),
+        priors=None if noise.priors is None else Priors.of(noise.priors, space),
+    )
+    if data.sigma_x is not None:
+        _check_for_sigma_x(data)
+    return data
+
+
+def _check_for_sigma_x(data: Observations) -> None:
+    if any(output.cholesky is not None or output.y.dtype.kind == "c" for output in data.leaves):
+        raise ValueError("sigma_x needs real, independent points. Give a standard deviation for each.")
+    for sigma in jax.tree.leaves(data.sigma_x):
+        if all(sigma.size > output.y.size for output in data.leaves):
+            raise ValueError(
+                "With sigma_x, each predictor needs an array of its own. Give xdata and sigma_x as dicts."
+            )
 
 
 def predictors(misfit: Misfit, xdata: Any, space: Space, args: tuple) -> tuple[PyTree, PyTree]:
@@ -142,14 +188,15 @@ def _like_model(argument: str, value: Any, treedef: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(int) if leaf.dtype == bool else leaf, arrays)
 
 
-def _for_each_output(sigma: PyTree, treedef: Any) -> list[Any]:
+def _for_each_output(argument: str, given: Any, treedef: Any, dtype: np.dtype) -> list[Any]:
+    sigma = as_floats(argument, _like_model(argument, given, treedef), dtype)
     if sigma is None or getattr(sigma, "shape", None) == ():
         return [sigma] * treedef.num_leaves
     if jax.tree.structure(sigma) == treedef:
         return jax.tree.leaves(sigma)
     if getattr(sigma, "shape", None) == (treedef.num_leaves,) and type(treedef.unflatten(sigma)) is tuple:
         return list(sigma)
-    raise ValueError(f"sigma has {describe_shapes(sigma)}. Give one number, or the structure of ydata.")
+    raise ValueError(f"{argument} has {describe_shapes(sigma)}. Give one number, or the structure of ydata.")
 
 
 def _check_output(value: jax.ShapeDtypeStruct, y: Array, x: PyTree) -> None:

@@ -1,5 +1,6 @@
 """One array of `ydata`, with its uncertainty."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
-from pscd_jax._util.pytree import Node, is_traced
+from pscd_jax._util.pytree import Node, is_traced, static
 from pscd_jax._util.types import Count
 from pscd_jax.fitting.arrays import aligned, namespace
+from pscd_jax.fitting.counts import check_counts, deviance_residuals
 from pscd_jax.fitting.missing import first_entry
 
 # A covariance matrix may miss symmetry by this much, as a correlation. More would hide a wrong matrix.
@@ -23,6 +25,8 @@ class Output(Node):
     cholesky: Float[Array, "m m"] | None  # of the covariance matrix, if `sigma` was one
     used: Bool[Array, "*shape"] | None  # None where nothing may be omitted
     gaps: Bool[Array, "*shape"] | None = None  # the points whose predictors are missing
+    trials: Float[Array, "*#shape"] | None = None  # for binomial counts
+    is_count: bool = static(False)
 
     @classmethod
     def of(cls, y: Any, sigma: Any | None, gaps: Any | None) -> "Output":
@@ -42,6 +46,27 @@ class Output(Node):
             _check_positive(sigma)
         return cls(y if used is None else xp.where(used, y, 0), sigma, cholesky, used, gaps)
 
+    def as_counts(self, trials: Any | None) -> "Output":
+        """These data as Poisson counts, or as the successes in `trials`. A point with none does not count."""
+        used = self.used
+        if trials is not None:
+            if (spread := aligned(trials, self.y.shape)) is None:
+                raise ValueError(
+                    f"trials has shape {trials.shape}, but ydata has shape {self.y.shape}. Give one number, "
+                    "or one for each point."
+                )
+            xp = namespace(spread, used)
+            trials = spread if used is None else xp.where(used, spread, 1)
+            used = _with_weight(used, xp.where(trials == 0, np.inf, 1), self.y.shape)
+        check_counts(self.y, trials)
+        y = self.y if not is_traced(self.y) else jnp.where(self.y < 0, np.nan, self.y)
+        return self.replace(y=y, used=used, trials=trials, is_count=True)
+
+    @property
+    def observed(self) -> Any:
+        """What the model's values are to match."""
+        return self.y if self.trials is None else self.y / namespace(self.trials).maximum(self.trials, 1)
+
     @property
     def count(self) -> Count | int:
         """The real numbers that are fitted."""
@@ -54,15 +79,27 @@ class Output(Node):
             return self.cholesky.diagonal().reshape(self.y.shape)
         return 1 if self.sigma is None else self.sigma
 
-    def residuals(self, values: Inexact[Array, "..."]) -> Inexact[Array, "*shape"]:
-        """`values - y` in units of the uncertainty, and without correlation."""
-        difference = (values.reshape(self.y.shape) if values.ndim else values) - self.y
+    def residuals(
+        self, values: Inexact[Array, "..."], shifts: Sequence[Array] = ()
+    ) -> Inexact[Array, "*shape"]:
+        """`values - y` in units of the uncertainty, and without correlation.
+
+        `shifts` are the changes of `values` by one standard deviation of each predictor.
+        """
+        values, *shifts = (each.reshape(self.y.shape) if each.ndim else each for each in (values, *shifts))
+        if self.is_count:
+            used: Any = True if self.used is None else self.used
+            values = jnp.where(used, values.astype(self.y.dtype), 0.5)
+            return jnp.where(used, deviance_residuals(values, self.y, self.trials), 0)
+        difference = values - self.y
         if self.used is not None:
             difference = jnp.where(self.used, difference, 0)
         if self.cholesky is not None:
             cholesky = jnp.asarray(self.cholesky, difference.dtype)
             whitened = jax.scipy.linalg.solve_triangular(cholesky, difference.ravel(), lower=True)
             return whitened.reshape(self.y.shape)
+        if shifts:  # The effective variance: Orear, American Journal of Physics, 1982.
+            return difference / self.sigma / jnp.sqrt(1 + sum((each / self.sigma) ** 2 for each in shifts))
         return difference if self.sigma is None else difference / self.sigma
 
 
@@ -80,11 +117,8 @@ def _check_positive(sigma: Any) -> None:
     remedy = "Give that point its uncertainty, or sigma=inf to leave it out."
     if (sigma == 0).any():
         remedy = (
-            "If sigma is sqrt(counts), make a Poisson fit, since dropping or reweighting empty bins biases "
-            "the answer. With mu = model(xdata, params), let fun(params) return "
-            "jnp.sum(mu - counts * jnp.log(jnp.where(counts > 0, mu, 1))), and call "
-            "estimate_errors(fun, minimize(fun, box, key=key), box). For other data, give that point its "
-            "uncertainty."
+            "If sigma is sqrt(counts), pass likelihood='poisson' in its place, since dropping or reweighting "
+            "empty bins biases the answer. For other data, give that point its uncertainty."
         )
     raise ValueError(f"sigma must be positive, but {first_entry('sigma', sigma, bad)}. {remedy}")
 

@@ -1,4 +1,4 @@
-"""The fitted curve and its standard error, by linear propagation of the parameters' covariance."""
+"""The fitted curve or any function of the parameters, and its standard error, by linear propagation."""
 
 from collections.abc import Callable
 from typing import Any
@@ -47,6 +47,25 @@ def predict(
         x, shapes = predictors(misfit, xdata, space, args)
         x, gaps = fill_predictors(x, jax.tree.leaves(shapes))
     function, inputs = trace(LeastSquares(Curve(misfit)), space, (x, *args), True)
+    return compile_for(function, _propagate, space.flatten(params), root, flat, factor, gaps, space, inputs)()
+
+
+class Derived(Node):
+    """`Curve` for a function of the parameters alone."""
+
+    fun: Callable[[PyTree], PyTree]
+
+    def __call__(self, params: PyTree) -> tuple[PyTree, PyTree]:
+        values = jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, self.fun(params))
+        return values, values
+
+
+def derive(
+    fun: Callable[[PyTree], PyTree], space: Space, params: PyTree, root: Matrix, flat: Matrix, factor: Any
+) -> tuple[PyTree, PyTree]:
+    """`fun(params)`, and `factor` times its error."""
+    function, inputs = trace(LeastSquares(Derived(fun)), space, (), True)
+    gaps = [None] * len(jax.tree.leaves(function.aux_shapes))
     return compile_for(function, _propagate, space.flatten(params), root, flat, factor, gaps, space, inputs)()
 
 

@@ -3,9 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
-
 from pscd_jax._model.reading import trace
 from pscd_jax._model.space import Space
 from pscd_jax._model.traced_function import AUTODIFF_MODES, Data, TracedFunction
@@ -13,7 +10,9 @@ from pscd_jax._util.checks import choose
 from pscd_jax._util.layout import VARIABLE
 from pscd_jax._util.pytree import ARRAYS, Node, Packed, PyTree, static
 from pscd_jax._util.transfer import copy_host_arrays
+from pscd_jax.box import Box, written_order
 from pscd_jax.constraints import Constraint
+from pscd_jax.fitting.names import names_of
 from pscd_jax.fitting.observations import Misfit, Observations
 
 
@@ -24,17 +23,17 @@ class FitProblem(Node):
     space: Space
     has_aux: bool = static()
     autodiff: str = static()
+    order: tuple[int, ...] = static(())  # see `written_order`
 
     @classmethod
     def of(
-        cls, fun: Callable[..., Any], space: Space, args: tuple[Any, ...], has_aux: bool, autodiff: str,
+        cls, fun: Callable[..., Any], box: Box, args: tuple[Any, ...], has_aux: bool, autodiff: str,
         constraints: tuple[Constraint, ...],
     ) -> "FitProblem":  # fmt: skip
         packed = Packed.of(fun), Packed.of(args, (*ARRAYS, float, int, complex)), Packed.of(constraints)
         # A copy, since the caller may refill an array for the next fit.
-        return copy_host_arrays(
-            cls(*packed, space, bool(has_aux), choose("autodiff", autodiff, AUTODIFF_MODES))
-        )
+        autodiff = choose("autodiff", autodiff, AUTODIFF_MODES)
+        return copy_host_arrays(cls(*packed, box.space, bool(has_aux), autodiff, written_order(box)))
 
     def trace(self, fun: Callable[..., Any], has_hessian: bool = False) -> tuple[TracedFunction, Data]:
         """`fun` with this problem's arguments and constraints."""
@@ -51,13 +50,25 @@ class FitProblem(Node):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The coordinates' names, such as `rate`, `peak.width[1]` or `x[0]`."""
-        layout, names = self.space.layout, []
-        for path, shape in zip(layout.paths(), layout.shapes, strict=True):
-            name = "".join(_name_of_key(key) for key in path)
-            name = name[1:] if name.startswith(".") else f"x{name}"
-            names += [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
-        return tuple(names)
+        return names_of(self.space.layout)
+
+    @property
+    def written(self) -> list[int]:
+        """The coordinates, in the order in which the caller wrote them."""
+        spans = self.space.layout.slices()
+        return [
+            i for leaf in self.order or range(len(spans)) for i in range(spans[leaf].start, spans[leaf].stop)
+        ]
+
+    @property
+    def model(self) -> Any:
+        """That of `curve_fit`, or None."""
+        misfit = getattr(self.fun.unpack(), "residuals", None)
+        return misfit.model if isinstance(misfit, Misfit) else None
+
+    @property
+    def is_count(self) -> bool:
+        return self.model is not None and self.curve()[1].leaves[0].is_count
 
     def curve(self) -> tuple[Misfit, Observations, tuple[Any, ...]]:
         """The model, the data and the model's further arguments."""
@@ -75,9 +86,3 @@ class FitProblem(Node):
 
     def like_x(self, variables: list[Any]) -> PyTree:
         return self.space.layout.build(variables, self.space.constants)
-
-
-def _name_of_key(key: Any) -> str:
-    if isinstance(key, jax.tree_util.DictKey) and isinstance(key.key, str):
-        return f".{key.key}"
-    return str(key)

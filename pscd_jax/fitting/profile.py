@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals.
+"""Profile-likelihood intervals, and the joint region of two parameters.
 
     for each parameter and each side: hold the parameter at some distance, and refit the others
     the square root of the value's rise is nearly linear in that distance: find its root by the secant method
@@ -7,6 +7,7 @@ A concrete fit is profiled by a loop in Python, so that each refit is a plain ca
 copes with a model that raises. A traced fit runs the same steps in a `lax.while_loop`.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from pscd_jax._run.arguments import local_solver_for
 from pscd_jax._run.failures import AllPointsFailed
 from pscd_jax._run.minimize import minimize
 from pscd_jax._util.pytree import PyTree, is_traced
-from pscd_jax._util.types import Count, Flag, Scalar, Vector
+from pscd_jax._util.types import Count, Flag, Mask, Scalar, Vector
 from pscd_jax.box import Box
 from pscd_jax.fitting.arrays import namespace, repeat
 from pscd_jax.fitting.problem import FitProblem
@@ -47,52 +48,80 @@ class ProfileBracket(NamedTuple):
     done: Flag
 
 
+class Profiler(NamedTuple):
+    """A fit, as its refits need it."""
+
+    problem: FitProblem  # with its integers fixed
+    x: Vector
+    value: Scalar
+    rise: Scalar
+    multipliers: Rows  # zeros
+
+    @classmethod
+    def of(cls, problem: FitProblem, params: PyTree, value: Scalar, rise: Scalar, rows: int) -> "Profiler":
+        x = problem.space.flatten(params)
+        problem = problem.replace(space=problem.space.with_integers_at(x).replace(integer=None))
+        multipliers: Any = np.zeros(rows, x.dtype)
+        return cls(problem, x, value, rise, multipliers)
+
+
 def intervals(
-    problem: FitProblem,
-    params: PyTree,
-    value: Scalar,
-    stderr: PyTree,
-    rise: Scalar,
-    sigmas: float,
-    rows: int,
-    options: dict[str, Any],
+    fit: Profiler, stderr: PyTree, sigmas: float, chosen: Sequence[int], options: dict[str, Any]
 ) -> tuple[PyTree, PyTree]:
-    """The ends at `sigmas` standard errors, below and above. `rows` is the number of constraints."""
-    x, errors, size = problem.space.flatten(params), problem.space.flatten(stderr), problem.space.size
-    problem = problem.replace(space=problem.space.with_integers_at(x).replace(integer=None))
-    indices, signs = np.tile(np.arange(size), 2), np.repeat(np.array([-1, 1], x.dtype), size)
-    inputs = problem, x, errors, value, rise, sigmas
-    if is_traced(inputs):
-        fixed = lax.stop_gradient(inputs)
-        ends, refits = lax.map(lambda side: _find_end(*fixed, rows, options, *side), (indices, signs))
-        ends = _differentiable(problem, ends, refits, indices, value + sigmas**2 * rise)
+    """The ends at `sigmas` standard errors, below and above, for the `chosen` coordinates. Others get NaN."""
+    space, dtype = fit.problem.space, fit.x.dtype
+    errors, indices = space.flatten(stderr), np.tile(chosen, 2)
+    signs = np.repeat(np.array([-1, 1], dtype), len(chosen))
+
+    def find(fit: Profiler, errors: Vector, sigmas: Any, index: Any, sign: Any) -> tuple[Scalar, Any]:
+        xp = namespace(fit, index)
+        held = xp.arange(space.size) == index
+        end, refit = _find_end(fit, held, sign * held, xp.asarray(errors)[index], sigmas, options)
+        return end[index], refit
+
+    if is_traced(fit, errors, sigmas):
+        fixed = lax.stop_gradient((fit, errors, sigmas))
+        ends, refits = lax.map(lambda side: find(*fixed, *side), (indices, signs))
+        ends = _differentiable(fit.problem, ends, refits, indices, fit.value + sigmas**2 * fit.rise)
     else:
         with np.errstate(all="ignore"):
-            found = [_find_end(*inputs, rows, options, *side)[0] for side in zip(indices, signs, strict=True)]
-        ends = np.array(found, x.dtype)
-    return problem.space.unflatten(ends[:size]), problem.space.unflatten(ends[size:])
+            ends = np.array(
+                [find(fit, errors, sigmas, *side)[0] for side in zip(indices, signs, strict=True)], dtype
+            )
+    sources = np.full(space.size, len(chosen))
+    sources[list(chosen)] = np.arange(len(chosen))
+    lower, upper = (namespace(side).append(side, dtype.type(np.nan))[sources] for side in ends.reshape(2, -1))
+    return space.unflatten(lower), space.unflatten(upper)
+
+
+def contour(
+    fit: Profiler, pair: Sequence[int], steps: np.ndarray, sigmas: float, options: dict[str, Any]
+) -> np.ndarray:
+    """Where the fit is `sigmas` standard deviations worse along each of `steps` in a `pair` of coordinates.
+
+    Each step would be one standard deviation if the model were linear.
+    """
+    held: Any = np.isin(np.arange(fit.x.size), pair)
+    directions = np.zeros((len(steps), fit.x.size), fit.x.dtype)
+    directions[:, pair] = steps
+    with np.errstate(all="ignore"):
+        return np.array(
+            [_find_end(fit, held, each, 1, sigmas, options)[0][list(pair)] for each in directions]
+        )
 
 
 def _find_end(
-    problem: FitProblem,
-    x: Vector,
-    errors: Vector,
-    value: Scalar,
-    rise: Scalar,
-    sigmas: Any,
-    rows: int,
-    options: dict[str, Any],
-    index: Any,
-    sign: Any,
-) -> tuple[Scalar, tuple[Vector, Rows | None]]:
-    """One end of one parameter's interval, and the refit there."""
-    xp, space = namespace(problem, x, index), problem.space
-    x, value, rise, held = xp.asarray(x), xp.asarray(value), xp.asarray(rise), xp.arange(x.size) == index
-    bound = xp.where(sign > 0, xp.asarray(space.upper), xp.asarray(space.lower))[index]
-    room, error = xp.abs(bound - x[index]), xp.asarray(errors)[index]
+    fit: Profiler, held: Mask, direction: Vector, error: Any, sigmas: Any, options: dict[str, Any]
+) -> tuple[Vector, tuple[Vector, Rows | None]]:
+    """The end along a `direction` of the `held` parameters, and its refit. `error` is in its lengths."""
+    xp, problem, space = namespace(fit, direction), fit.problem, fit.problem.space
+    x, value, rise, error = map(xp.asarray, (fit.x, fit.value, fit.rise, error))
+    bounds = xp.where(direction > 0, xp.asarray(space.upper), xp.asarray(space.lower))
+    rooms = xp.where(direction != 0, (bounds - x) / xp.where(direction != 0, direction, 1), np.inf)
+    room = xp.abs(xp.min(rooms))
 
-    def place(distance: Scalar) -> Scalar:
-        return xp.where(distance >= room, bound, x[index] + sign * distance)
+    def place(distance: Scalar) -> Vector:
+        return xp.where(direction == 0, x, xp.where(distance >= rooms, bounds, x + direction * distance))
 
     def refit(old: ProfileBracket) -> ProfileBracket:
         trial = old.trial
@@ -113,9 +142,9 @@ def _find_end(
             inside, outside, start, trial, deviation, point, multipliers, following, old.refits + 1, done
         )
 
-    guess = xp.where(room < np.inf, room / MAX_GROWTH, xp.maximum(xp.abs(x[index]), 1))
+    guess = xp.where(room < np.inf, room / MAX_GROWTH, xp.maximum(xp.max(xp.abs(x * held)), 1))
     first = xp.minimum(xp.where(error < np.inf, sigmas * error, guess), room).astype(x.dtype)
-    multipliers = xp.zeros(rows, x.dtype)
+    multipliers = xp.asarray(fit.multipliers)
     zero, known = xp.zeros_like(first), xp.isfinite(value) & ~xp.isnan(rise)
     bracket = ProfileBracket(
         zero, zero + np.inf, x, zero, zero, x, multipliers, first, xp.int32(0), (first == 0) | ~known
@@ -126,9 +155,9 @@ def _find_end(
 
 
 def _refit(
-    problem: FitProblem, held: Any, place: Scalar, start: Vector, options: dict[str, Any]
+    problem: FitProblem, held: Any, place: Vector, start: Vector, options: dict[str, Any]
 ) -> tuple[Vector, Scalar, Rows | None]:
-    """The best point with one parameter held at `place`, its value and its multipliers."""
+    """The best point with some parameters `held` at `place`, its value and its multipliers."""
     xp, space, fun = namespace(held, place), problem.space, problem.fun.unpack()
     lower, upper, start = (xp.where(held, place, vector) for vector in (space.lower, space.upper, start))
     box = Box(0, 1).replace(space=space.replace(lower=lower, upper=upper))
@@ -174,5 +203,6 @@ def _differentiable(problem: FitProblem, ends: Any, refits: Any, indices: Any, l
     slopes, excess = slopes[np.arange(len(indices)), indices], values - level
     usable = jnp.isfinite(excess) & (jnp.abs(slopes) > 0)
     change = jnp.where(usable, excess - lax.stop_gradient(excess), 0) / jnp.where(usable, slopes, 1)
-    bounds = jnp.concatenate([space.lower, space.upper])
+    below, above = np.split(indices, 2)
+    bounds = jnp.concatenate([jnp.asarray(space.lower)[below], jnp.asarray(space.upper)[above]])
     return jnp.where(ends == bounds, bounds, ends - change.astype(ends.dtype))

@@ -4,12 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from pscd_jax._model.constraint_table import name_of_row
 from pscd_jax._model.printing import describe_evidence, describe_failures
 from pscd_jax._util.pytree import PyTree
+from pscd_jax.fitting.datasets import labels_of, point_axis, rows_of
 from pscd_jax.fitting.student import student_quantile
+from pscd_jax.models._shape import Shape, terms_of
 
 if TYPE_CHECKING:
     from pscd_jax.fitting.fit import Fit
@@ -27,6 +30,8 @@ FEW_DOF = 8
 REDESCENDING, FEW_ROBUST_DOF = ("cauchy", "arctan"), 20
 # A chi-square this far above its mean earns a note. Chance gives one in a thousand.
 UNLIKELY_SIGMAS = 3.1
+# Below this count, a deviance does not follow chi-square.
+FEW_COUNTS = 5
 
 
 def format_fit(fit: "Fit") -> str:
@@ -35,6 +40,7 @@ def format_fit(fit: "Fit") -> str:
     sections = [
         _summary(fit),
         _parameters(fit),
+        _data_sets(fit),
         _cautions(fit),
         _constraints(fit),
         _correlations(fit),
@@ -69,14 +75,49 @@ def flat(fit: "Fit", tree: PyTree, leading: tuple[int, ...] = ()) -> np.ndarray:
 
 
 def _summary(fit: "Fit") -> list[str]:
-    sentences = fit.message, describe_evidence(fit), describe_failures(fit, "The model")
+    local = fit.local_because and f"The search was local, from x0. {fit.local_because}"
+    sentences = fit.message, local, describe_evidence(fit), describe_failures(fit, "The model")
     lines = [*filter(None, sentences), f"Evaluations: {int(fit.nfev) + int(fit.ngev):,}"]
     if fit.chi_square is None or fit.dof is None:
-        return [*lines, f"Negative log-likelihood: {float(fit.fun):.8g}"]
+        name = "Negative log-likelihood" if fit.errordef is None or fit.errordef == 0.5 else "Minimum"
+        return [*lines, f"{name}: {float(fit.fun):.8g}"]
     if not np.isfinite(fit.fun):
         return lines
     reduced = f" (reduced: {float(fit.chi_square) / int(fit.dof):.4g})" if int(fit.dof) > 0 else ""
-    return [*lines, f"Chi-square: {float(fit.chi_square):.6g} with {fit.dof} degrees of freedom{reduced}"]
+    if reduced and fit.absolute_sigma and getattr(fit.problem.fun.unpack(), "loss", None) == "linear":
+        reduced = f"{reduced[:-1]}, p-value: {float(np.asarray(fit.p_value)):.2g})"
+    return [
+        *lines,
+        f"{_statistic(fit)}: {float(fit.chi_square):.6g} with {fit.dof} degrees of freedom{reduced}",
+    ]
+
+
+def _statistic(fit: "Fit") -> str:
+    return "Deviance" if fit.problem.is_count else "Chi-square"
+
+
+def _data_sets(fit: "Fit") -> list[str]:
+    if fit.problem.model is None or not np.isfinite(fit.fun):
+        return []
+    data = fit.problem.curve()[1]
+    labels = [label for each in labels_of(data) for label in each]
+    if len(labels) < 2:
+        return []
+    try:
+        sums = np.concatenate([np.ravel(each) for each in jax.tree.leaves(fit.chi_squares)])
+    except ValueError:  # The model has changed since the fit.
+        return []
+    counts = [
+        int(row.sum()) * (1 + np.iscomplexobj(each.y))
+        for each in data.leaves
+        for row in rows_of(
+            True if each.used is None else each.used, each.y.shape, point_axis(each.y.shape, data)
+        )
+    ]
+    rows = [
+        [name, f"{sum_:.6g}", f"from {n} values"] for name, sum_, n in zip(labels, sums, counts, strict=True)
+    ]
+    return [f"{_statistic(fit)} of each data set:", *_table(rows, "<><")]
 
 
 def _parameters(fit: "Fit") -> list[str]:
@@ -99,7 +140,21 @@ def _parameters(fit: "Fit") -> list[str]:
         }
         note = ", ".join(text for text, applies in notes.items() if applies)
         rows.append([name, value, "" if lower == upper or integer else f"± {spread}", note])
-    return _table(rows, "<><<")
+    rows = [rows[i] for i in fit.problem.written]
+    return _table(_by_term(fit, rows) if isinstance(fit.problem.model, Shape) else rows, "<><<")
+
+
+def _by_term(fit: "Fit", rows: list[list[str]]) -> list[list[str]]:
+    """Each term's parameters, and what follows from them, under its name."""
+    for name, (x, error) in fit.derived.items() if np.isfinite(fit.fun) else ():
+        value, spread = with_error(float(x), float(error), fit.problem.space.dtype)
+        rows.append([name, value, f"± {spread}", "derived"])
+    grouped = []
+    for term in terms_of(fit.problem.model):
+        own = [row for row in rows if row[0].startswith(f"{term.label}_")]
+        rows = [row for row in rows if row not in own]
+        grouped += [[term.label, "", "", ""], *(["  " + row[0].partition("_")[2], *row[1:]] for row in own)]
+    return grouped + rows
 
 
 def _cautions(fit: "Fit") -> list[str]:
@@ -123,11 +178,26 @@ def _cautions(fit: "Fit") -> list[str]:
     loss = getattr(fit.problem.fun.unpack(), "loss", None)
     if fit.absolute_sigma is False and loss in REDESCENDING and dof < FEW_ROBUST_DOF:
         lines.append(f"With so few points, the errors under the {loss} loss are rough. Try loss='huber'.")
-    if fit.absolute_sigma and loss == "linear" and excess > UNLIKELY_SIGMAS:
+    if fit.problem.is_count:
+        if _has_few_counts(fit):
+            lines.append(
+                "Most points have few counts, so the p-value is rough. The errors hold all the same."
+            )
+        elif excess > UNLIKELY_SIGMAS:
+            lines.append(
+                "The deviance is too large for such counts, so the errors are too small. Check the model."
+            )
+    elif fit.absolute_sigma and loss == "linear" and excess > UNLIKELY_SIGMAS:
         lines.append(
             "Chi-square is too large for sigma, so the errors are too small. Check the model and sigma."
         )
     return lines
+
+
+def _has_few_counts(fit: "Fit") -> bool:
+    outputs = jax.tree.map(np.asarray, fit.problem.curve()[1].leaves)
+    rarer = [each.y if each.trials is None else np.minimum(each.y, each.trials - each.y) for each in outputs]
+    return bool(np.median(np.concatenate(list(map(np.ravel, rarer)))) < FEW_COUNTS)
 
 
 def _constraints(fit: "Fit") -> list[str]:
@@ -154,6 +224,7 @@ def _alternatives(fit: "Fit") -> list[str]:
         [name, *(with_error(float(x), float(error), points.dtype)[0] for x in row)]
         for name, row, error in zip(fit.names, points.T, flat(fit, fit.stderr), strict=True)
     ]
+    rows = [rows[i] for i in fit.problem.written]
     rows.insert(0, ["(minimised value)", *(f"{value:.6g}" for value in values[:count])])
     return ["Other minima that fit about as well:", *_table(rows, "<" + ">" * count)]
 
@@ -170,6 +241,7 @@ def _format_batch(fit: "Fit") -> str:
         rows.append(
             [name, *with_error(_median(xs), _median(sizes), x.dtype), str(bounded.sum()), str(unknown.sum())]
         )
+    rows = [rows[0], *(rows[i + 1] for i in fit.problem.written)]
     return "\n".join([fit.message, "", *_table(rows, "<>>>>")])
 
 

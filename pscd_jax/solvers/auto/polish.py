@@ -91,7 +91,7 @@ class Polish(Node):
     @classmethod
     def idle(cls, method: LocalSearch, objective: Objective, cube: UnitCube, key: Key) -> "Polish":
         """A polish of the right shapes that has nothing to do."""
-        start = Start(cube.lower, objective.best_value, objective.best_value)
+        start = Start(cube.corner, objective.best_value, objective.best_value)
         cold = method.cold_start(objective)
         cutoffs = Cutoffs(start.value, start.value, start.value)
         _, shapes = jax.eval_shape(lambda: cls.begin(method, objective, cube, start, cutoffs, cold, key))

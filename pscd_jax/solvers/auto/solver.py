@@ -149,7 +149,7 @@ class Auto(Node, Solver[State], Batchable):
             scheduler=Scheduler.create(delays_of(moves, objective.rows > 0), dtype),
             archive=Archive.empty(archive_rows, n, dtype),
             unfinished=jnp.int32(-1),
-            iterate=CurrentIterate.create(cube.lower, method.cold_start(objective)),
+            iterate=CurrentIterate.create(cube.corner, method.cold_start(objective)),
             lowest=jnp.asarray(jnp.inf, dtype),
             verdict=Verdict.none(objective),
             stopping=StoppingRule.create(objective),

@@ -257,6 +257,6 @@ def check_unless_sloped(objective: Objective, last: Verdict) -> tuple[Objective,
 
 def extent_of(objective: Objective) -> Vector:
     """A guess at each coordinate's scale: the start's magnitude, or else the box's width, or else 1."""
-    start, width = jnp.abs(objective.context.start), objective.upper - objective.lower
+    start, width = jnp.abs(objective.context.start), objective.region[1] - objective.region[0]
     otherwise = jnp.where((width > 0) & (width < jnp.inf), width, 1)
     return lax.select(start > 0, jnp.minimum(start, jnp.where(width > 0, width, start)), otherwise)

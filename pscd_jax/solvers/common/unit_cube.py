@@ -26,10 +26,30 @@ class UnitCube(Node):
     scale: Vector  # a linear coordinate is `scale * point`
     rate: Vector  # a log-scaled one is `near + scale * expm1(rate * point)`; 0 for a linear one
     near: Vector  # the bound that is nearer to 0
+    # With an `Objective.region`, that is the cube of side 1, and the bounds lie beyond its faces.
+    faces: tuple[Vector, Vector] | None = None
 
     @classmethod
     def of(cls, objective: Objective) -> "UnitCube":
-        lower, upper = objective.lower, objective.upper
+        if objective.context.region is None:
+            return cls._between(objective, objective.lower, objective.upper)
+        first, last = objective.region
+        cube = cls._between(objective, first, last)
+        # A logarithm must begin at the bound itself, which it cannot if that has the other sign.
+        near = jnp.where(first > 0, objective.lower, objective.upper)
+        log_scaled = (cube.rate != 0) & (near * cube.near >= 0)
+        width, far = jnp.where(last > first, last - first, 1), jnp.where(first > 0, last, first)
+        rate = jnp.sign(cube.near) * jnp.log1p((far - near) / cube.scale)
+        cube = cube.replace(
+            scale=jnp.where(log_scaled | (cube.rate == 0), cube.scale, width),
+            rate=jnp.where(log_scaled, rate, 0),
+            near=jnp.where(log_scaled, near, 0),
+        )
+        lower, upper, *faces = map(cube.place_of, (objective.lower, objective.upper, first, last))
+        return cube.replace(lower=lower, upper=upper, faces=tuple(faces))
+
+    @classmethod
+    def _between(cls, objective: Objective, lower: Vector, upper: Vector) -> "UnitCube":
         width = jnp.minimum(upper - lower, np.finfo(objective.dtype).max / 4)
         bounded = jnp.isfinite(lower) & jnp.isfinite(upper)
         # Where a side is open, the start is the only hint at the units.
@@ -64,16 +84,31 @@ class UnitCube(Node):
         bits, info = np.dtype(f"int{8 * scale.dtype.itemsize}"), np.finfo(scale.dtype)
         exponent = lax.bitcast_convert_type(jnp.maximum(scale, info.tiny), bits) & -(1 << info.nmant)
         scale, zero = lax.bitcast_convert_type(exponent, scale.dtype), jnp.zeros_like(scale)
-        return cls(objective.lower / scale, objective.upper / scale, scale, zero, zero)
+        region = objective.context.region
+        faces = region and (region[0] / scale, region[1] / scale)
+        return cls(objective.lower / scale, objective.upper / scale, scale, zero, zero, faces)
 
     @property
     def span(self) -> Vector:
         """1; 0 for a fixed coordinate; any length on an open side and after `around`."""
         return self.upper - self.lower
 
+    @property
+    def corner(self) -> Vector:
+        """The lowest corner of the part in which starts are drawn."""
+        return self.lower if self.faces is None else self.faces[0]
+
+    @property
+    def sides(self) -> Vector:
+        """The lengths of that part."""
+        return self.span if self.faces is None else self.faces[1] - self.faces[0]
+
     def encode(self, x: Vector) -> Vector:
+        return self.clip(self.place_of(x))
+
+    def place_of(self, x: Vector) -> Vector:
         warped = jnp.log1p((x - self.near) / self.scale) / self.rate
-        return self.clip(jnp.where(self.rate != 0, warped, x / self.scale))
+        return jnp.where(self.rate != 0, warped, x / self.scale)
 
     def decode(self, objective: Objective, point: Vector) -> Vector:
         """The point of the box. A face of the cube gives exactly the bound."""
@@ -117,13 +152,15 @@ class UnitCube(Node):
     def place(self, fraction: Vector, evenly: Flag | bool = False) -> Vector:
         """The point at `fraction` of each side: of the cube, or with `evenly` of the box itself."""
         if evenly is False:
-            return self.lower + fraction * self.span
+            return self.corner + fraction * self.sides
         rate = jnp.abs(self.rate)
         warped = jnp.log1p(fraction * jnp.expm1(rate)) / self.rate
-        return jnp.where((rate > 0) & evenly, warped, self.lower + fraction * self.span)
+        return jnp.where((rate > 0) & evenly, warped, self.corner + fraction * self.sides)
 
     def reflect(self, point: Vector) -> Vector:
         """Fold a point that left the cube back into it."""
+        if self.faces is not None:
+            return self.clip(2 * self.clip(point) - point)
         outside = (point < self.lower) | (point > self.upper)
         half = (point - self.lower) / 2
         return jnp.where(outside, self.place(1 - jnp.abs(1 - 2 * (half - jnp.floor(half)))), point)

@@ -216,4 +216,4 @@ def _lengths(cube: UnitCube, point: Vector, reach: Vector) -> Vector:
     """
     reach = jnp.where((reach > 0) & (reach < jnp.inf), reach, jnp.where(point == 0, 1, 0))
     own = jnp.where(jnp.abs(point) > reach / LOOSE, jnp.abs(point), reach)
-    return jnp.where(cube.span <= LOOSE * jnp.maximum(jnp.abs(point), reach), 1, own)
+    return jnp.where(cube.sides <= LOOSE * jnp.maximum(jnp.abs(point), reach), 1, own)

@@ -103,7 +103,7 @@ def _begin(
     warm_start: WarmStart,
     is_thorough: Flag,
 ) -> NeighbourSearch:
-    memory, whole, width = warm_start.memory, integers(objective), objective.upper - objective.lower
+    memory, whole, width = warm_start.memory, integers(objective), objective.region[1] - objective.region[0]
     lengths = jnp.where(cube.rate != 0, width, cube.scale)
     lengths = jnp.where(whole, jnp.maximum(jnp.where(width < jnp.inf, width, jnp.abs(x)), 1), lengths)
     factor = memory.factor * (lengths / memory.lengths)[None]

@@ -109,7 +109,7 @@ class CMA(Move):
 
     def propose(self, context: MoveContext, candidates: Candidates, draws: Float[Array, " n+1"]) -> Vector:
         noise = _noise(context.variables, candidates, candidates.count)
-        return context.cube.reflect(context.cube.lower + self.mean + apply(self.shape, noise))
+        return context.cube.reflect(context.cube.corner + self.mean + apply(self.shape, noise))
 
     def choose(self, context: MoveContext, candidates: Candidates) -> tuple["CMA", Start]:
         lowest = candidates.lowest()

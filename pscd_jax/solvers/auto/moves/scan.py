@@ -137,7 +137,7 @@ class Scan(Move):
     def _grid(self, context: MoveContext) -> Grid:
         cube, (jitter, offset, order) = context.cube, context.coordinate_uniforms.T
         window = jnp.minimum(self.windows * jnp.exp(WINDOW_JITTER * normal(jitter)), 1)
-        window = jnp.where(self._covers_box, 1, window) * cube.span
+        window = jnp.where(self._covers_box, 1, window) * cube.sides
         edge = jnp.clip(context.current.point - window / 2, cube.lower, cube.upper - window)
         order = pick(order, CELLS * (CELLS - 1))
         stride, shift = 1 + lax.div(order, np.int32(CELLS)), lax.rem(order, np.int32(CELLS))
