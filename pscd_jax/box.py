@@ -131,7 +131,7 @@ def written_order(box: Box) -> tuple[int, ...]:
 
 def sides_by_name(named: Mapping[Any, Any], prefix: str = "") -> tuple[dict[Any, Any], dict[Any, Any]]:
     """The lower and the upper bounds of a dict whose entries are pairs, numbers or further dicts."""
-    lower, upper = {}, {}
+    lower, upper = dict[Any, Any](), dict[Any, Any]()
     for name, entry in named.items():
         label = f"{prefix}[{name!r}]"
         if isinstance(entry, Mapping):

@@ -41,7 +41,7 @@ class Context:
         if not function.is_stand_in:  # A plain call has checked its box.
             self.valid = ~functools.reduce(jnp.logical_or, space.faults(finite).values()).any()
             self.max_evals = jnp.where(self.valid, limits.max_evals, 0)
-        self.region = space.region and tuple(
+        self.region: Any = space.region and tuple(
             jnp.clip(space.encode(jnp.asarray(side)), self.lower, self.upper) for side in space.region
         )
         self.start = space.round(_centre(*(self.region or (self.lower, self.upper))))

@@ -114,7 +114,8 @@ class TracedFunction:
             value, aux = self._value_and_aux(outputs)
             return Evaluation(value, outputs[-1] if self.labels else table, aux=aux)
         if self.rows:
-            return self.derivatives(x, space, data)
+            model = self.linearize(x, space, data)._asdict() if wanted is Wanted.ALL else {}
+            return self.derivatives(x, space, data)._replace(**model)
         if wanted is Wanted.ALL:
             return self._from_residuals(x, space, data)._replace(table=table, jacobian=slopes)
         value, aux, gradient = self.derivative(x, space, data)

@@ -32,11 +32,12 @@ from pscd_jax.result import Result
 from pscd_jax.solvers.auto import Auto
 from pscd_jax.solvers.common.batches import batch_size_of
 from pscd_jax.solvers.gauss_newton import GaussNewton
+from pscd_jax.solvers.local.constrained_fit import GaussNewtonSQP
 from pscd_jax.solvers.quasi_newton import QuasiNewton
 from pscd_jax.solvers.sqp import SQP
 
 # These see nothing of a problem but its size, so one compile serves every function.
-SIZE_ONLY = (Auto, GaussNewton, QuasiNewton, SQP)
+SIZE_ONLY = (Auto, GaussNewton, GaussNewtonSQP, QuasiNewton, SQP)
 # Evaluations and steps whose overhead equals a compile of the fused loop. A longer run goes on in that loop.
 FUSE_AFTER = 100_000
 # A chunk whose step has not ended after this many seconds reports from inside the step.
@@ -86,7 +87,7 @@ class StepwiseDriver:
                 loading.start_and_advance, self._stand_in, (inputs, self._key), may_trace
             )
             # Another solver may never ask for a derivative, so that is compiled when it does.
-            uses_factor = function.is_least_squares and not rows and inputs.space.integer is None
+            uses_factor = function.is_least_squares and inputs.space.integer is None
             if batch_size > 1 and is_size_only:
                 evaluator.prefetch(Wanted.ALL if uses_factor else Wanted.BOTH, batch_size)
             else:

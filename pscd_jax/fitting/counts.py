@@ -34,7 +34,7 @@ def _weight(expected: Array, counts: Array) -> Array:
     expected = jnp.where(expected < 0, np.nan, jnp.maximum(expected, floor))
     v, seen = (expected - counts) / (expected + counts), counts > 0
     is_near = jnp.abs(v) < NEAR
-    v, series = jnp.where(is_near, v, 0), 0
+    v, series = jnp.where(is_near, v, 0), jnp.zeros_like(v)
     for k in reversed(range(TERMS)):
         series = 1 / (2 * k + 3) + v * v * series
     near = 2 * (1 - (1 - v) * v * series) / (expected + counts)

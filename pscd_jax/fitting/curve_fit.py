@@ -104,7 +104,7 @@ def curve_fit(
     rules, shapes = tuple(map(_without_data, as_constraints(constraints))), None
     if isinstance(model, Shape):
         shapes = ShapeFit.of(model, xdata, ydata, box, x0, noise, args, bool(rules))
-        box, x0, has_key = shapes.box, shapes.x0, True
+        box, x0, has_key, solver = shapes.box, shapes.x0, True, solver or shapes.solver
     box, misfit = as_box(box, x0), Misfit(model, bool(has_aux))
     data = observe(misfit, xdata, ydata, noise, nan_policy, box.space, args)
     if not rules:  # Equalities may determine what the data do not.

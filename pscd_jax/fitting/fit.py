@@ -28,7 +28,7 @@ from pscd_jax.fitting import (
 )
 from pscd_jax.fitting.arrays import namespace
 from pscd_jax.fitting.names import coordinates
-from pscd_jax.fitting.precision import describe_precision
+from pscd_jax.fitting.precision import describe_precision, in_own_precision
 from pscd_jax.fitting.problem import FitProblem
 from pscd_jax.fitting.profile import Profiler
 from pscd_jax.fitting.student import student_quantile
@@ -97,6 +97,7 @@ class Fit(Result):
         return xp.divide(self.chi_square, xp.where(xp.greater(self.dof, 0), self.dof, np.nan))
 
     @property
+    @in_own_precision
     def chi_squares(self) -> PyTree:
         """The share of `chi_square` of each data set, in the structure of `ydata`.
 
@@ -131,6 +132,7 @@ class Fit(Result):
         values, errors = self.derive(PeakProperties(model))
         return {name: (values[name], errors[name]) for name in values}
 
+    @in_own_precision
     def derive(self, fun: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
         """The value and the standard error of `fun(params)`, a JAX function that returns any pytree."""
         check_function(fun)
@@ -142,6 +144,7 @@ class Fit(Result):
         self._check_single("to_dict")
         return export.as_dict(self)
 
+    @in_own_precision
     def predict(self, xdata: Any = None, *, sigmas: float | None = None) -> tuple[PyTree, PyTree]:
         """The fitted curve at `xdata`, by default the data's own, and its standard error.
 
@@ -155,6 +158,7 @@ class Fit(Result):
         self._check("predict")
         return self._predictor(1.0 if sigmas is None else self._in_errors(sigmas))(xdata)
 
+    @in_own_precision
     def profile(self, sigmas: float = 1.0, *, names: Any = None, **options: Any) -> tuple[PyTree, PyTree]:
         """The lower and the upper ends of the profile-likelihood intervals, each in the structure of `x`.
 
@@ -167,6 +171,7 @@ class Fit(Result):
         chosen = sorted({index for name in names for index in coordinates("names", name, self.names)})
         return profile.intervals(self._profiler(), self.stderr, self._in_errors(sigmas), chosen, options)
 
+    @in_own_precision
     def plot(self, sigmas: float = 1.0, *, x: Any = None, figure: "FigureBase | None" = None) -> "Figure":
         """Draw each data set with its curve, the confidence band of `sigmas`, and the residuals.
 
@@ -176,6 +181,7 @@ class Fit(Result):
         self._check("plot")
         return plot.draw(series.collect(self, self._predictor(self._in_errors(sigmas)), x), sigmas, figure)
 
+    @in_own_precision
     def plot_contour(
         self, first: str, second: str, sigmas: Sequence[float] = (1, 2), *, figure: "FigureBase | None" = None
     ) -> "Figure":

@@ -61,7 +61,7 @@ class Misfit(Node):
 
         def shift(index: int, sigma: Array) -> PyTree:
             def moved(leaf: Array) -> PyTree:
-                x = treedef.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]])
+                x = jax.tree.unflatten(treedef, [*leaves[:index], leaf, *leaves[index + 1 :]])
                 return self.evaluate(x, params, *args)[0]
 
             return jax.jvp(moved, (leaves[index],), (sigma,))[1]

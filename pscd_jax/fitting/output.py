@@ -98,9 +98,12 @@ class Output(Node):
             cholesky = jnp.asarray(self.cholesky, difference.dtype)
             whitened = jax.scipy.linalg.solve_triangular(cholesky, difference.ravel(), lower=True)
             return whitened.reshape(self.y.shape)
-        if shifts:  # The effective variance: Orear, American Journal of Physics, 1982.
-            return difference / self.sigma / jnp.sqrt(1 + sum((each / self.sigma) ** 2 for each in shifts))
-        return difference if self.sigma is None else difference / self.sigma
+        if self.sigma is None:
+            return difference
+        if not shifts:
+            return difference / self.sigma
+        # The effective variance: Orear, American Journal of Physics, 1982.
+        return difference / self.sigma / jnp.sqrt(1 + jnp.sum((jnp.stack(shifts) / self.sigma) ** 2, axis=0))
 
 
 def _with_weight(used: Any | None, sigma: Any, shape: tuple[int, ...]) -> Any | None:

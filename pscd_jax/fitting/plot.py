@@ -47,7 +47,7 @@ def draw(series: list[Series], sigmas: float, figure: "FigureBase | None") -> "F
         _draw_series(top, figure.add_subplot(grid[row + 1, column], sharex=top), each, part, sigmas)
         if i == 0:
             beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if each.terms and columns == 1 else {}
-            place = {"loc": "best" if each.y.size <= MAX_ERROR_BARS else "upper right"} | beside
+            place: Any = {"loc": "best" if each.y.size <= MAX_ERROR_BARS else "upper right"} | beside
             top.legend(frameon=False, fontsize="small" if each.terms else None, **place)
     return figure.get_figure(root=True)
 

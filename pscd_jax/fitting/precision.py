@@ -1,6 +1,8 @@
 """Fits at the limits of their floating-point type: rescaling the residuals, and naming the limit."""
 
-from typing import TYPE_CHECKING, Any, TypeVar
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -16,12 +18,27 @@ if TYPE_CHECKING:
     from pscd_jax.fitting.fit import Fit
 
 AnyResult = TypeVar("AnyResult", bound=Result)
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 # Weighted data are left as they are within this share of the type's range of exponents: in float32, from
 # 3e-8 to 3e7. The squares of their rounding errors then stay well inside the range.
 SAFE_EXPONENTS = 0.2
 # Rounding matters if neighbouring numbers lie further apart than this many standard errors.
 COARSE = 0.1
+
+
+def in_own_precision(method: Method) -> Method:
+    """Let a method of a fit in float64 work where JAX has since gone back to float32."""
+
+    @functools.wraps(method)
+    def wrapped(fit: "Fit", *args: Any, **options: Any) -> Any:
+        if fit.problem.space.dtype != np.float64 or jax.dtypes.canonicalize_dtype(float) == np.float64:
+            return method(fit, *args, **options)
+        with jax.enable_x64(True):
+            found = method(fit, *args, **options)
+        return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, found)
+
+    return cast(Method, wrapped)
 
 
 def unit_of_residuals(data: Observations, fun: LeastSquares) -> Any | None:

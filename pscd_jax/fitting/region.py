@@ -62,7 +62,7 @@ def find_region(
     known = space.region or (lower, upper)
     with np.errstate(all="ignore"):
         size = namespace(size).where(size > 0, size, 1)
-        bases = _bases(*known, loose, data.x, start)
+        bases = _bases(known[0], known[1], loose, data.x, start)
         is_linear, reach = _linear_sizes(values, bases, np.flatnonzero(loose), lower, upper, space.dtype)
         xp = namespace(reach, size, bases)
         reach, near = 2 * size * reach, np.clip(0, lower, upper)

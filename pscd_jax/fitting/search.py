@@ -38,7 +38,7 @@ def plan_search(
     if not loose.any():
         return SearchPlan(box, solver)
     is_open = loose & ~(np.isfinite(space.lower) & np.isfinite(space.upper))
-    start = np.full(space.size, np.nan)
+    start: Any = np.full(space.size, np.nan)
     if x0 is not None:
         start = space.flatten(space.layout.completed("x0", x0, np.nan), "x0")
     may_be_local = solver is None and is_open.any() and x0 is not None and _is_complete(x0, box)
@@ -48,11 +48,11 @@ def plan_search(
         return SearchPlan(box, local_solver_for(fun, space, has_rules), reason)
 
     if may_be_local and not has_key:
-        return local("A global search needs bounds; or a key, if those that are open enter linearly.")
+        return local("A global one needs finite bounds, or a key if only linear parameters lack them.")
     region = find_region(fun.residuals, args[0], args[1:], space, loose, start)
     nonlinear = is_open if is_traced(region.is_linear) else is_open & ~region.is_linear
     if may_be_local and nonlinear.any():
-        return local(f"A global search needs bounds for {_listed(names[nonlinear])}.")
+        return local(f"A global one needs bounds for {_listed(names[nonlinear])}.")
     if not is_traced(region.lower, region.upper):
         unknown = is_open & ~(np.isfinite(region.lower) & np.isfinite(region.upper))
         if unknown.any():

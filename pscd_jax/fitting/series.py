@@ -68,7 +68,7 @@ def collect(fit: "Fit", predict: Predictor, column: Any) -> list[Series]:
     spread = spread if 0 < spread < np.inf else 1.0
 
     def predict_with(leaf: int, i: int, new: np.ndarray) -> list[np.ndarray]:
-        found = predict(treedef.unflatten([*xs[:leaf], new, *xs[leaf + 1 :]]))
+        found = predict(jax.tree.unflatten(treedef, [*xs[:leaf], new, *xs[leaf + 1 :]]))
         return [np.asarray(jax.tree.leaves(tree)[i]) for tree in found]
 
     def matters(each: Abscissa, i: int) -> bool:
@@ -99,7 +99,9 @@ def collect(fit: "Fit", predict: Predictor, column: Any) -> list[Series]:
             )
             terms = {}
             if isinstance(model, Shape) and chosen:
-                terms = components(model, treedef.unflatten([curve[0]]), fit.x, fit.problem.curve()[2])
+                terms = components(
+                    model, jax.tree.unflatten(treedef, [curve[0]]), fit.x, fit.problem.curve()[2]
+                )
             series.append(
                 Series(
                     label, chosen.label if chosen else "fitted value", x[row], y[row],

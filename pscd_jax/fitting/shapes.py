@@ -16,9 +16,12 @@ from pscd_jax.models import Shape, Sinusoid
 from pscd_jax.models._proposal import names_read, propose, spelt_out
 from pscd_jax.models._shape import Member, predictor_of, terms_of
 from pscd_jax.result import Minima, Result
+from pscd_jax.solvers.auto import Auto
 
 # After sorting, minima are one if they lie within this fraction of the start region of each other.
 SAME_MINIMUM = 1e-3
+# The guess at peaks on a polynomial is a search of its own, and seldom beaten.
+THOROUGHNESS_AFTER_GUESS = 0.1
 
 
 class ShapeFit(NamedTuple):
@@ -26,6 +29,7 @@ class ShapeFit(NamedTuple):
     x0: PyTree
     groups: list[list[Member]]  # of terms that can change places
     phases: list[str]  # that can be brought into [-pi, pi)
+    solver: Auto | None = None  # the default, where it is not the usual one
 
     @classmethod
     def of(
@@ -41,6 +45,12 @@ class ShapeFit(NamedTuple):
                 )
         given, terms, box = as_arrays("xdata", xdata), terms_of(model), box or {}
         whole, start = propose(model, given, *_points(given, ydata, noise), box, args)
+        is_guessed = len(start) == np.sum(whole.space.lower < whole.space.upper) if start else False
+        solver = (
+            Auto(thoroughness=THOROUGHNESS_AFTER_GUESS)
+            if is_guessed and not (x0 or has_constraints)
+            else None
+        )
         if x0:
             named = spelt_out("x0", x0, terms, whole.lower)
             # A guessed peak might take the place that the caller has given to another.
@@ -54,7 +64,9 @@ class ShapeFit(NamedTuple):
                 groups[term.group, type(term.kind)].append(term)
         is_free = not has_constraints and not any(str(name).endswith("_phase") for name in tied)
         phases = [f"{term.label}_phase" for term in terms if isinstance(term.kind, Sinusoid) and is_free]
-        return cls(whole, start or None, [group for group in groups.values() if len(group) > 1], phases)
+        return cls(
+            whole, start or None, [group for group in groups.values() if len(group) > 1], phases, solver
+        )
 
     def canonical(self, result: Result) -> Result:
         """`result` with like terms sorted, and without the minima that then repeat others."""

@@ -45,6 +45,7 @@ class Sinusoid(Repeated):
 
     PARAMETERS = ("amplitude", "frequency", "phase")
     SORTED_BY = "frequency"
+    CHANGES_SIGN = True
     HAS_ORIGIN = True
 
     def _values(self, x: Array, *params: Any) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ NARROWEST, WIDEST_START = 0.25, 0.25
 
 class Peak(Repeated):
     SORTED_BY = "center"
+    LORENTZIAN_FRACTION: ClassVar[tuple[float, float]] = (0, 1)  # its range, in the nearest pseudo-Voigt
 
     def _ranges(self, data: Extent) -> list[Range]:
         plausible = data.first - data.span, data.last + data.span
@@ -38,6 +39,7 @@ class Gaussian(Peak):
     """`n` peaks `height * exp(-((x - center) / sigma)**2 / 2)`."""
 
     PARAMETERS = ("height", "center", "sigma")
+    LORENTZIAN_FRACTION = (0, 0)
 
     def _values(self, x: Array, *params: Any) -> Array:
         height, center, sigma = params
@@ -52,6 +54,7 @@ class Lorentzian(Peak):
     """`n` peaks `height / (1 + ((x - center) / gamma)**2)`."""
 
     PARAMETERS = ("height", "center", "gamma")
+    LORENTZIAN_FRACTION = (1, 1)
 
     def _values(self, x: Array, *params: Any) -> Array:
         height, center, gamma = params
@@ -100,7 +103,9 @@ def _voigts_and_slopes(x: Array, table: Array) -> tuple[Array, Array]:
     slope = 2j / math.sqrt(math.pi) - 2 * z * w
     top = w.real[:, -1:]
     shape = w.real[:, :-1] / top
-    widths = ((each[:, :-1] - shape * each[:, -1:]) for each in (-(z * slope).real / sigma, -slope.imag * scale))
+    widths = (
+        (each[:, :-1] - shape * each[:, -1:]) for each in (-(z * slope).real / sigma, -slope.imag * scale)
+    )
     slopes = jnp.stack([-slope.real[:, :-1] * scale, *widths]) * (height / top)
     return jnp.sum(height * shape, axis=0), jnp.concatenate([shape[None], slopes])
 

@@ -14,7 +14,7 @@ from pscd_jax.models._curves import Logistic, Polynomial
 from pscd_jax.models._extent import Extent, Range
 from pscd_jax.models._guess import guess_peaks
 from pscd_jax.models._peaks import HALF_WIDTH_OF_GAUSSIAN, Peak, Voigt
-from pscd_jax.models._shape import Member, Shape, functions_of, terms_of
+from pscd_jax.models._shape import Height, Member, Shape, functions_of, terms_of
 
 # Bounds on a height that keep it this many times below or above the data are in other units.
 MISMATCH = 1e4
@@ -31,8 +31,11 @@ def propose(
     for term in terms:
         sizes = data._replace(level=0.0, size=2.0) if term.is_factor else data
         own = dict(zip(term.kind.parameters, term.ranges(sizes), strict=True))
-        if term.sets_scale:
-            own[term.kind.parameters[0]] = Range.of(1.0, 1.0)
+        first = term.kind.parameters[0]
+        if term.height is Height.POSITIVE:
+            own[first] = Range(0.0, np.inf, 0.0, sizes.size)
+        elif term.sets_scale:
+            own[first] = Range.of(1.0, 1.0)
         if isinstance(term.kind, Logistic) and has_level:  # Its mirror image would fit as well.
             own["rate"] = own["rate"]._replace(lower=0.0, first=1 / data.span)
         if term.kind.HAS_ORIGIN and len(own) > 1 and (data.origin or f"{term.label}_origin" in named):
@@ -46,7 +49,7 @@ def propose(
         ranges[name] = _replaced(ranges[name], lower[name], upper[name])
     if not is_traced(ranges):
         start = {name: np.clip(value, *ranges[name][:2]) for name, value in start.items()}
-    sides = [{name: 1.0 * each[side] for name, each in ranges.items()} for side in range(4)]
+    sides = [{name: 1.0 * each[:4][side] for name, each in ranges.items()} for side in range(4)]
     box = Box(*sides[:2])
     region = tuple(box.space.flatten(side) for side in sides[2:])
     return box.replace(space=box.space.replace(region=region)), start
@@ -114,16 +117,33 @@ def _with_peaks(
     signs = {int(lower[name] >= 0) - int(upper[name] <= 0) for name in heights if name in lower}
     sign = None if not signs else signs.pop() if len(signs) == 1 else 0
     order = used[np.argsort(x[used])]
-    guess, start = guess_peaks(x[order], y[order], len(peaks), degree, sign), {}
-    for term, i in zip(peaks, np.argsort(guess.centres), strict=True):
-        name, width = f"{term.label}_height", guess.widths[i] * (0.6 if isinstance(term.kind, Voigt) else 1)
-        if guess.sign and name not in lower:
-            side = {"lower": 0.0, "first": 0.0} if guess.sign > 0 else {"upper": 0.0, "last": 0.0}
+    tails = {term: term.kind.LORENTZIAN_FRACTION for term in peaks if isinstance(term.kind, Peak)}
+    fractions = min(map(min, tails.values())), max(map(max, tails.values()))
+    guess, start = guess_peaks(x[order], y[order], len(peaks), fractions, degree, sign), dict[str, Any]()
+    # The peaks with the longest tails go to the terms that have them.
+    by_tails = sorted(peaks, key=lambda term: sum(tails[term]))
+    rows = guess.peaks[np.argsort(guess.peaks[:, 1 if len(set(tails.values())) == 1 else 3])]
+    for term, (height, centre, log_width, fraction) in zip(by_tails, rows, strict=True):
+        if guess.sign and (name := f"{term.label}_height") not in lower:
+            side: Any = {"lower": 0.0, "first": 0.0} if guess.sign > 0 else {"upper": 0.0, "last": 0.0}
             ranges[name] = ranges[name]._replace(**side)
-        values = {"height": guess.heights[i], "center": guess.centres[i], "gamma": width}
-        values["sigma"] = width / HALF_WIDTH_OF_GAUSSIAN
+        values = {"height": height, "center": centre, "gamma": np.exp(log_width)}
+        values["sigma"] = values["gamma"] / HALF_WIDTH_OF_GAUSSIAN
+        if isinstance(term.kind, Voigt):
+            values["sigma"] *= np.sqrt(1 - 0.9 * fraction)
+            values["gamma"] *= 0.8 * fraction
         start |= {f"{term.label}_{name}": values[name] for name in term.kind.parameters}
-    return start
+    return start | _background(model, x[used], y[used] - guess.curve(x[used]), ranges)
+
+
+def _background(model: Shape, x: Any, y: Any, ranges: dict[str, Range]) -> dict[str, Any]:
+    """The start of a polynomial through what the peaks leave of the data."""
+    others = [term for term in terms_of(model) if not isinstance(term.kind, Peak)]
+    if len(others) != 1 or not isinstance(kind := others[0].kind, Polynomial) or functions_of(model):
+        return {}
+    origin = ranges.get(f"{others[0].label}_origin", Range.of(0, 0)).lower
+    fitted = np.polynomial.Polynomial.fit(x - origin, y, kind.degree).convert().coef
+    return {f"{others[0].label}_c{power}": value for power, value in enumerate(fitted)}
 
 
 def _replaced(proposed: Range, lower: Any, upper: Any) -> Range:

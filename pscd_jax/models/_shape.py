@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import enum
 import functools
 import math
 import numbers
@@ -56,6 +57,7 @@ class Basic(Shape):
     PARAMETERS: ClassVar[tuple[str, ...]]  # the first enters linearly
     SORTED_BY: ClassVar[str | None] = None
     HAS_ORIGIN: ClassVar[bool] = False
+    CHANGES_SIGN: ClassVar[bool] = False  # whether it can without its height
 
     @property
     def count(self) -> int:
@@ -104,6 +106,14 @@ class Joined(Shape):
         return (" * " if self.is_product else " + ").join(texts)
 
 
+class Height(enum.Enum):
+    """What a product leaves of a term's first parameter."""
+
+    FREE = enum.auto()
+    ONE = enum.auto()  # another factor has a height of its own
+    POSITIVE = enum.auto()  # another factor can change its sign
+
+
 class Member(NamedTuple):
     """One term of a model."""
 
@@ -111,7 +121,11 @@ class Member(NamedTuple):
     kind: Basic
     group: int  # terms of one kind in one group are added to each other, so they can change places
     is_factor: bool  # whether it multiplies a part that carries the data's units
-    sets_scale: bool  # whether its first parameter is fixed at 1, since that part has a height of its own
+    height: Height
+
+    @property
+    def sets_scale(self) -> bool:
+        return self.height is Height.ONE
 
     def own(self, params: Mapping[str, Any]) -> list[Any]:
         return [params[f"{self.label}_{name}"] for name in self.kind.parameters]
@@ -163,7 +177,7 @@ def _labelled(model: Shape) -> Joined:
     """The model with a `Member` for each term."""
     counts = collections.Counter[str]()
 
-    def label(node: Any, group: int | None, is_factor: bool, sets_scale: bool) -> Any:
+    def label(node: Any, group: int | None, is_factor: bool, height: Height) -> Any:
         if not isinstance(node, Shape):
             return node
         if group is None:
@@ -173,22 +187,25 @@ def _labelled(model: Shape) -> Joined:
             name, members = type(node).__name__.lower(), []
             for i in range(node.count):
                 counts[name] += 1
-                members.append(Member(f"{name}{counts[name]}", node, group, is_factor, sets_scale and not i))
+                members.append(Member(f"{name}{counts[name]}", node, group, is_factor, Height.FREE if i else height))
             return Joined(False, tuple(members))
         assert isinstance(node, Joined)
         if not node.is_product:
-            parts = (label(part, group, is_factor, sets_scale and not i) for i, part in enumerate(node.parts))
+            parts = (label(part, group, is_factor, Height.FREE if i else height) for i, part in enumerate(node.parts))
             return Joined(False, tuple(parts))
         # The factor with the most heights keeps them, and the first height of each other one is redundant.
         heights = list(map(_heights, node.parts))
         keeper = heights.index(max(heights))
+        if height is Height.FREE and any(getattr(part, "CHANGES_SIGN", False) for part in node.parts):
+            height = Height.POSITIVE
+        others = [Height.ONE if count else Height.FREE for count in heights]
         parts = (
-            label(part, None, is_factor or i != keeper, sets_scale if i == keeper else heights[i] > 0)
+            label(part, None, is_factor or i != keeper, height if i == keeper else others[i])
             for i, part in enumerate(node.parts)
         )
         return Joined(True, tuple(parts))
 
-    return label(model, None, False, False)
+    return label(model, None, False, Height.FREE)
 
 
 def _heights(node: Any) -> int:

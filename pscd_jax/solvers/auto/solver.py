@@ -31,6 +31,7 @@ from pscd_jax.solvers.common.optimality import Verdict
 from pscd_jax.solvers.common.random import draw
 from pscd_jax.solvers.common.unit_cube import UnitCube
 from pscd_jax.solvers.gauss_newton import GaussNewton
+from pscd_jax.solvers.local.constrained_fit import GaussNewtonSQP
 from pscd_jax.solvers.local.default import default_local
 from pscd_jax.solvers.protocol import Report, Solver
 from pscd_jax.solvers.quasi_newton import QuasiNewton
@@ -54,9 +55,9 @@ class Auto(Node, Solver[State], Batchable):
     `Result.evidence` says what the starts found, and `Result.minima` holds the best minima.
 
     Args:
-        polish: the local solver, such as `Optax(optax.adam(0.01))`. None chooses `SQP()` for
-            constraints or integers, `GaussNewton()` for a `LeastSquares` of up to 100 variables, and
-            otherwise `QuasiNewton()`. With constraints or integers, `QuasiNewton()` gives way to `SQP()`.
+        polish: the local solver, such as `Optax(optax.adam(0.01))`. None chooses `GaussNewton()` for a
+            `LeastSquares` of up to 100 variables, and otherwise `QuasiNewton()`. With integers, and where a
+            constraint is in the way, those give way to `SQP()`.
         thoroughness: a factor on the evidence that ends a run. 0.3 suits a slow model with few minima,
             and 10 a hard function. A target or a cap replaces this rule.
         tolerance: a gain in `fun` of this size or less does not prolong the run, and minima whose values
@@ -133,7 +134,9 @@ class Auto(Node, Solver[State], Batchable):
         n, dtype, method = objective.size, objective.dtype, self._local_search(objective)
         variables, cube = Variables.of(objective.lower, objective.upper), UnitCube.of(objective)
         key, draws = draw(key, (n, 3))
-        kinds = moves_for(n, isinstance(method, GaussNewton), has_integers=objective.integer is not None)
+        kinds = moves_for(
+            n, isinstance(method, GaussNewton | GaussNewtonSQP), has_integers=objective.integer is not None
+        )
         moves = tuple(move.create(variables, draws.astype(dtype)) for move in kinds)
         rows = max(MAX_NUMBERS // n, MIN_ROWS)
         archive_rows = max(min(rows, ARCHIVE_ROWS), self._reported * 3 // 2)

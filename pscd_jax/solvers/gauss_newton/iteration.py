@@ -96,7 +96,12 @@ class GaussNewtonDescent(LocalSearchState):
         return ProposedStep(self.step, self.gradient, ~self.is_damped)
 
     def iterate(self, objective: Objective, cube: UnitCube) -> tuple[Objective, "GaussNewtonDescent"]:
-        """A value, a Jacobian if the value fell, and the next step. The first has no step to try."""
+        return self.try_step(objective, cube)[:2]
+
+    def try_step(
+        self, objective: Objective, cube: UnitCube
+    ) -> tuple[Objective, "GaussNewtonDescent", Scalar]:
+        """A value, which it returns, a Jacobian if that fell, and the next step. The first has no step."""
         first, linear, trusted = self.iterations == 0, self.linear, self.rejections < MAX_REJECTIONS
         objective, point = objective.when(
             self.is_damped & linear.found.any() & trusted & (self.value > 0),
@@ -123,7 +128,7 @@ class GaussNewtonDescent(LocalSearchState):
             iterations=self.iterations + 1,
             rejections=jnp.where(moved & trusted, 0, self.rejections + trusted),
         )
-        return descent.plan(objective, cube, self)
+        return *descent.plan(objective, cube, self), value
 
     def plan(
         self, objective: Objective, cube: UnitCube, last: "GaussNewtonDescent"

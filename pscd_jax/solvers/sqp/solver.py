@@ -59,12 +59,8 @@ class SQP(Node, LocalSolver[NeighbourSearch]):
         warm_start: WarmStart,
         key: Key,
     ) -> tuple[Objective, NeighbourSearch]:
-        # The way through the cube would change the best point by a rounding error.
-        is_best = (value == objective.best_value) & jnp.all(
-            jnp.abs(cube.encode(objective.best_x) - point) <= objective.eps * jnp.abs(point)
-        )
-        x = jnp.where(is_best, objective.best_x, objective.clip(cube.decode(objective, point)))
-        return objective, _begin(
+        x = point_in_box(objective, cube, point, value)
+        return objective, begin_search(
             objective, cube, x, value, RADIUS_FACTOR * radius, warm_start, ~objective.has_target
         )
 
@@ -89,12 +85,12 @@ class SQP(Node, LocalSolver[NeighbourSearch]):
     def _begin_alone(
         self, objective: Objective, cube: UnitCube, point: Vector, radius: float, warm_start: WarmStart
     ) -> NeighbourSearch:
-        return _begin(
+        return begin_search(
             objective, cube, objective.best_x, objective.best_value, radius, warm_start, jnp.bool_(True)
         )
 
 
-def _begin(
+def begin_search(
     objective: Objective,
     cube: UnitCube,
     x: Vector,
@@ -114,3 +110,11 @@ def _begin(
         Model.blank(objective, x, lengths), value, radius, factor, warm_start.usable, held
     )
     return NeighbourSearch.begin(objective, cube.encode(x), descent, is_thorough)
+
+
+def point_in_box(objective: Objective, cube: UnitCube, point: Vector, value: Scalar) -> Vector:
+    # The way through the cube would change the best point by a rounding error.
+    is_best = (value == objective.best_value) & jnp.all(
+        jnp.abs(cube.encode(objective.best_x) - point) <= objective.eps * jnp.abs(point)
+    )
+    return jnp.where(is_best, objective.best_x, objective.clip(cube.decode(objective, point)))

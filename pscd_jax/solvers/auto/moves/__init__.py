@@ -32,9 +32,9 @@ def moves_for(size: int, has_residuals: bool = False, has_integers: bool = False
 
 def delays_of(moves: Sequence[Move], has_constraints: bool = False) -> list[float]:
     """Each move's first deficit in the scheduler."""
-    if has_constraints:
-        return [move.DELAY + CONSTRAINED_DELAY * isinstance(move, COSTLY_MOVES) for move in moves]
     is_fit = Pursuit in map(type, moves)
+    if has_constraints and not is_fit:
+        return [move.DELAY + CONSTRAINED_DELAY * isinstance(move, COSTLY_MOVES) for move in moves]
     return [move.DELAY + SCAN_DELAY_IN_FITS * (is_fit and isinstance(move, Scan)) for move in moves]
 
 
