@@ -3,14 +3,15 @@
 python -m benchmarks.peers.scipy_cases
 """
 
+import os
 import sys
 
 import pytest
-import scipy.optimize
+from scipy.optimize import _minpack_py
 
 from pscd_jax.scipy import curve_fit
 
 if __name__ == "__main__":
-    scipy.optimize.curve_fit = curve_fit
+    _minpack_py.curve_fit = curve_fit  # from where those tests import it
     cases = "scipy.optimize.tests.test_minpack"
-    sys.exit(pytest.main(["--pyargs", cases, "-k", "TestCurveFit", "-q", "-o", "addopts=", *sys.argv[1:]]))
+    sys.exit(pytest.main(["--pyargs", cases, "-k", "TestCurveFit", "-q", "-c", os.devnull, *sys.argv[1:]]))

@@ -187,11 +187,16 @@ def _labelled(model: Shape) -> Joined:
             name, members = type(node).__name__.lower(), []
             for i in range(node.count):
                 counts[name] += 1
-                members.append(Member(f"{name}{counts[name]}", node, group, is_factor, Height.FREE if i else height))
+                members.append(
+                    Member(f"{name}{counts[name]}", node, group, is_factor, Height.FREE if i else height)
+                )
             return Joined(False, tuple(members))
         assert isinstance(node, Joined)
         if not node.is_product:
-            parts = (label(part, group, is_factor, Height.FREE if i else height) for i, part in enumerate(node.parts))
+            parts = (
+                label(part, group, is_factor, Height.FREE if i else height)
+                for i, part in enumerate(node.parts)
+            )
             return Joined(False, tuple(parts))
         # The factor with the most heights keeps them, and the first height of each other one is redundant.
         heights = list(map(_heights, node.parts))

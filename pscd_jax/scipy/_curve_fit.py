@@ -81,7 +81,8 @@ def curve_fit(
     cap, options = _options(kwargs)
     # The model's own errors reach the caller as they are.
     with np.errstate(all="ignore"):
-        y = np.broadcast_arrays(y, f(xdata, *start))[0] if y.size == 1 else y
+        first = f(xdata, *start)
+    y = np.broadcast_arrays(y, first)[0] if y.size == 1 else y
     if y.size < np.sum(lower < upper):
         raise TypeError(
             f"The number of func parameters={start.size} must not exceed the number of data points={y.size}"
@@ -105,7 +106,7 @@ def curve_fit(
     _check_ending(fit, cap)
     popt, pcov = np.array(fit.x), np.array(fit.covariance)
     if not np.isfinite(pcov).all():
-        pcov[~np.isfinite(pcov)] = np.inf
+        pcov.fill(np.inf)
         warnings.warn("Covariance of the parameters could not be estimated", OptimizeWarning, stacklevel=2)
     if not full_output:
         return popt, pcov

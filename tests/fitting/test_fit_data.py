@@ -78,7 +78,7 @@ def test_a_table_of_predictors_and_complex_and_real_outputs():
         ({"xdata": spoilt(TIMES, np.nan), "nan_policy": "raise"}, r"xdata\[3\] is nan"),
         ({"ydata": spoilt(COUNTS, np.inf), "nan_policy": "omit"}, r"ydata\[3\] is inf"),
         ({"nan_policy": "propagate"}, "nan_policy"),
-        ({"sigma": spoilt(SIGMA, 0)}, r"positive, but sigma\[3\] is 0.*Poisson fit"),
+        ({"sigma": spoilt(SIGMA, 0)}, r"positive, but sigma\[3\] is 0.*likelihood='poisson'"),
         ({"sigma": -1}, "positive, but sigma is -1"),
         ({"sigma": SIGMA[1:]}, r"sigma has shape \(11,\)"),
         ({"sigma": np.ones((12, 12))}, "singular or indefinite"),
