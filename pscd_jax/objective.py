@@ -262,8 +262,12 @@ class Objective:
 
     @property
     def is_least_squares(self) -> bool:
-        """Whether `fun` is a `LeastSquares`, so that `linearize` may be called."""
+        """Whether `fun` has residuals, as a `LeastSquares` does, so that `linearize` may be called."""
         return self.context.function.is_least_squares
+
+    def squares(self, value: Scalar) -> Scalar:
+        """The sum of the residuals' squares, where `fun` has this `value`."""
+        return value if self.context.link is None else self.context.link.squares(value)
 
     def linearize(self, x: Vector) -> tuple["Objective", tuple[Matrix, Vector]]:
         """R and Q'r, for the residuals r at `x` and their Jacobian QR, or NaN. It counts as one gradient."""

@@ -12,6 +12,7 @@ from jax import Array
 
 from pscd_jax._model.evaluation import Evaluation, Request, Wanted, shapes_of_parts
 from pscd_jax._model.feasibility import Standing
+from pscd_jax._model.found_squares import link_of
 from pscd_jax._model.incumbent import Incumbent, Memos
 from pscd_jax._model.inputs import Inputs
 from pscd_jax._model.memo import Memo
@@ -29,6 +30,7 @@ class Context:
     def __init__(self, function: TracedFunction, inputs: Inputs, finite: bool) -> None:
         space, limits = inputs.space, inputs.limits
         self.function, self.inputs = function, inputs
+        self.link = inputs.link or link_of(function, space, inputs.data)
         self.lower, self.upper = (
             space.encode(jnp.asarray(space.lower)),
             space.encode(jnp.asarray(space.upper)),

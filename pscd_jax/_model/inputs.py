@@ -2,6 +2,7 @@
 
 from jax.sharding import Mesh
 
+from pscd_jax._model.link import Link
 from pscd_jax._model.space import Space
 from pscd_jax._model.traced_function import Data
 from pscd_jax._util.pytree import Node, Packed, static
@@ -28,3 +29,4 @@ class Inputs(Node):
     limits: Limits
     solver: Packed
     mesh: Mesh | None = static(None)  # over which each round is spread
+    link: Link | None = None  # for a loop that does not see the function

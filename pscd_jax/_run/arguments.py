@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from pscd_jax._model.found_squares import with_residuals
 from pscd_jax._model.inputs import Inputs, Limits
 from pscd_jax._model.reading import trace
 from pscd_jax._model.space import Space
@@ -43,6 +44,7 @@ def prepare(
     max_iters: ArrayLike | None,
     autodiff: str = "auto",
     constraints: Any = None,
+    shares_args: bool = True,
 ) -> tuple[TracedFunction, Inputs, Key]:
     """Check the arguments of `minimize`; return the traced function, the run's inputs and the key."""
     check_function(fun)
@@ -68,6 +70,8 @@ def prepare(
     )
     is_ours = all(type(part).__module__.startswith("pscd_jax.") for part in solvers_in(solver))
     function, data = trace(fun, box.space, args, bool(has_aux), autodiff, not is_ours, rules)
+    if isinstance(solver, Auto) and solver.detect_squares and solver.polish is None:
+        function = with_residuals(function, box.space, data, shares_args)
     default = solver.default_max_evals(box.size)
     limits = _limits(default, function.value_dtype, target, max_evals, max_values, max_iters)
     limits = with_room_to_repeat(limits) if function.may_be_random else limits

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pscd_jax._model.evaluation import Evaluation, Request, Wanted, undefined
+from pscd_jax._model.found_squares import link_on_host
 from pscd_jax._model.inputs import Inputs
 from pscd_jax._model.traced_function import Data, TracedFunction
 from pscd_jax._run.arguments import solvers_in
@@ -74,6 +75,7 @@ class StepwiseDriver:
         source = function if function.has_source else None
         rows = function.rows + self._padding.added_rows
         self._stand_in = StandIn(function.value_dtype, function.is_least_squares, rows, source)
+        inputs = inputs.replace(link=link_on_host(function, inputs.space, inputs.data))
         if source is None:
             inputs = self._padding.inputs(inputs) if is_size_only else inputs
             inputs = inputs.replace(

@@ -8,7 +8,7 @@ import inspect
 
 from pscd_jax.cli._main import _parser
 
-MODULES = ["", ".steps", ".transforms", ".scipy", ".problems", ".study", ".viewer"]
+MODULES = ["", ".steps", ".models", ".transforms", ".scipy", ".problems", ".study", ".viewer"]
 # Users receive these ready made, and never call the class.
 NOT_CALLED = ("Objective", "Status")
 

@@ -101,7 +101,7 @@ def prepare_batch(
 
     def prepare_one(rows: dict[int, PyTree]) -> list[Any]:
         one = jax.tree.unflatten(structure, [rows.get(i, leaf) for i, leaf in enumerate(given)])
-        function, inputs, key = prepare(fun, **one)
+        function, inputs, key = prepare(fun, **one, shares_args=False)
         leaves, treedef = jax.tree.flatten(inputs)
         # Whatever was worked out from a row is traced. So are an enclosing transformation's inputs.
         common = set(map(id, jax.tree.leaves((given, inputs.data.fun, inputs.data.closure))))

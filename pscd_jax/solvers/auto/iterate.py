@@ -8,10 +8,6 @@ from pscd_jax.solvers.auto.archive import SAME_MINIMUM_DISTANCE
 from pscd_jax.solvers.auto.moves.base import Outcome, Point
 from pscd_jax.solvers.common.local_search import WarmStart
 
-# The search starts afresh after this many evaluations without an improvement, or as many as it took to reach
-# the current iterate.
-PATIENCE, PATIENCE_PER_VARIABLE = 1200, 60
-
 
 class CurrentIterate(Node):
     current: Point  # its value is +inf until a restart has been polished
@@ -35,7 +31,8 @@ class CurrentIterate(Node):
             self.age + spent,
             jnp.where(outcome.improved | is_first, 0, self.stall_count + spent),
         )
-        patience = jnp.maximum(PATIENCE + PATIENCE_PER_VARIABLE * outcome.variables.count, age - stall_count)
+        patience = outcome.tuning.patience + outcome.tuning.patience_per_variable * outcome.variables.count
+        patience = jnp.maximum(patience, age - stall_count)  # or as long as it took to get here
         abandoned, current = stall_count > patience, select(lower, end, current)
         return CurrentIterate(
             current=current.replace(value=jnp.where(abandoned, jnp.inf, current.value)),

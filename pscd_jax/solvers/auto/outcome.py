@@ -21,8 +21,6 @@ from pscd_jax.solvers.common.unit_cube import UnitCube
 LEVEL = 8.0
 # Where the segment between two ends is tested. A simple fraction could meet a third minimum of a lattice.
 GOLDEN_SECTION, BESIDE = 0.381966, 0.02
-# The reward for a new minimum that does not improve on the current iterate. It is scaled down by rank.
-NEW_REWARD = 0.6
 
 
 def needs_check(objective: Objective, shared: Shared, ended: Round) -> Flag:
@@ -114,7 +112,8 @@ def assess(shared: Shared, ended: Round, row: Count, resolution: Scalar) -> Outc
         new=new,
         returned=returned,
         improved=improved,
-        reward=jnp.where(improved, 1, jnp.where(new, NEW_REWARD * rank_score, 0)),
+        reward=jnp.where(improved, 1, jnp.where(new, shared.tuned.new_reward * rank_score, 0)),
+        tuning=shared.tuned,
     )
 
 

@@ -12,14 +12,11 @@ from pscd_jax.objective import Objective
 from pscd_jax.result import Status
 from pscd_jax.solvers.auto.archive import SAME_MINIMUM_DISTANCE, Archive, first_index
 from pscd_jax.solvers.auto.moves.base import Point, Start
+from pscd_jax.solvers.auto.tuning import Tuning
 from pscd_jax.solvers.common.local_search import LocalSearch, LocalSearchState, WarmStart
 from pscd_jax.solvers.common.unit_cube import UnitCube
 from pscd_jax.solvers.common.vectors import apply, dot
 
-# A descent is pruned when this many times its predicted decrease would not take it below the cutoff.
-# Less saves evaluations, but loses descents that cross a plateau.
-# A warm-started inverse Hessian predicts better, and needs less.
-PRUNING_FACTOR, WARM_PRUNING_FACTOR = 300.0, 60.0
 # It is heading into a known minimum when its Newton step ends this near to it, as a fraction of the step.
 NEAR = 0.3
 # Or when its gradient points away from it with this cosine, and the slope fits the decrease as it does in a
@@ -122,7 +119,7 @@ class Polish(Node):
         return self.replace(descent=descent, known=jnp.int32(-1))
 
     def iterate(
-        self, method: LocalSearch, objective: Objective, archive: Archive
+        self, method: LocalSearch, objective: Objective, archive: Archive, tuning: Tuning
     ) -> tuple[Objective, "Polish"]:
         nfev, cube = objective.nfev, self.cube
         objective, descent = method.iterate(objective, cube, self.descent)
@@ -132,20 +129,22 @@ class Polish(Node):
             return _destination(descent, cube, archive, is_lowest & (archive.hits < CONFIRMING_HITS))
 
         known = lax.cond(descent.value > self.cutoffs.known, destination, lambda: jnp.int32(-1))
-        factor = jnp.where(descent.is_warm_started, WARM_PRUNING_FACTOR, PRUNING_FACTOR)
+        factor = jnp.where(descent.is_warm_started, tuning.warm_pruning_factor, tuning.pruning_factor)
         pruned = (descent.iterations > 2) & (
             descent.value - factor * descent.predicted_decrease > self.cutoffs.pruned
         )
-        polish = self.replace(descent=descent, known=known).stall_if_slow(objective, objective.nfev - nfev)
+        polish = self.replace(descent=descent, known=known).stall_if_slow(
+            objective, objective.nfev - nfev, tuning
+        )
         return objective, polish.replace(active=~polish.finished & ~pruned & (known < 0))
 
-    def stall_if_slow(self, objective: Objective, new_values: Count) -> "Polish":
+    def stall_if_slow(self, objective: Objective, new_values: Count, tuning: Tuning) -> "Polish":
         descent, nfev = self.descent, self.window.nfev + new_values
         # Other methods are slow by nature, and under constraints a descent's value may rise.
         if descent.proposed_step is None or objective.rows or objective.integer is not None:
             return self
         due = nfev >= WINDOW + WINDOW_PER_VARIABLE * objective.dimension.astype(nfev.dtype)
-        slow = descent.value - PRUNING_FACTOR * (self.window.value - descent.value) > self.cutoffs.slow
+        slow = descent.value - tuning.pruning_factor * (self.window.value - descent.value) > self.cutoffs.slow
         stalls = due & slow & (descent.status == Status.RUNNING)
         return self.replace(
             descent=descent.replace(status=jnp.where(stalls, jnp.int32(Status.STALLED), descent.status)),

@@ -80,7 +80,9 @@ class Stages(NamedTuple):
         spent, pause = objective.spent, state.round.polish.descent.iterations + iterations
         objective, polish = objective.repeat(
             lambda polish: polish.active & (polish.descent.iterations < pause),
-            lambda objective, polish: polish.iterate(self.method, objective, state.shared.archive),
+            lambda objective, polish: polish.iterate(
+                self.method, objective, state.shared.archive, state.shared.tuned
+            ),
             state.round.polish,
         )
         cost = state.round.cost + (objective.spent - spent)
@@ -135,12 +137,14 @@ class Stages(NamedTuple):
         learnt = self.method.warm_start(polish.descent)
         learnt = learnt.replace(usable=learnt.usable & ~ended.continued)
         own = [outcome.polished & (ended.move == index) for index in range(len(shared.moves))]
+        moves = tuple(move.learn(outcome, is_own) for move, is_own in zip(shared.moves, own, strict=True))
+        waits = jnp.any(jnp.asarray([move.is_unfinished for move in moves]))
         return shared.replace(
             archive=archive,
             unfinished=archive.unfinished(self.settings.reported),
             lowest=polish.lowest_end(shared.lowest),
-            moves=tuple(move.learn(outcome, is_own) for move, is_own in zip(shared.moves, own, strict=True)),
+            moves=moves,
             scheduler=shared.scheduler.record(shared.moves, ended.move, ended.cost, outcome),
             iterate=shared.iterate.advance(outcome, learnt, ended.cost),
-            stopping=shared.stopping.update(objective, archive, self.settings, listed),
+            stopping=shared.stopping.update(objective, archive, self.settings, shared.tuned, listed, waits),
         )

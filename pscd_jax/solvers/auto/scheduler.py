@@ -16,8 +16,7 @@ from pscd_jax._util.pytree import Node, take
 from pscd_jax._util.types import Count, Scalar
 from pscd_jax.solvers.auto.moves.base import MoveContext, Moves, Outcome
 
-# A move's average reward follows its rewards at this rate, from this start, and never falls below the floor.
-REWARD_SMOOTHING, FIRST_REWARD, MIN_REWARD = 0.22, 0.3, 0.01
+FIRST_REWARD = 0.3
 # The fraction of its cost that becomes a move's deficit after an improvement, so that it soon goes again.
 DEFICIT_AFTER_IMPROVEMENT = 0.2
 # The first guess at the fraction of descents that end at a new minimum, and how fast it is updated.
@@ -38,7 +37,10 @@ class Scheduler(Node):
 
     def weights(self, moves: Moves, context: MoveContext) -> Float[Array, " moves"]:
         return jnp.stack(
-            [move.weight(context, MIN_REWARD + self.average_reward[i]) for i, move in enumerate(moves)]
+            [
+                move.weight(context, context.tuning.min_reward + self.average_reward[i])
+                for i, move in enumerate(moves)
+            ]
         )
 
     def next(self, moves: Moves, context: MoveContext, forced: Count) -> tuple["Scheduler", Count]:
@@ -54,7 +56,7 @@ class Scheduler(Node):
         dtype, this = self.deficits.dtype, np.arange(len(moves), dtype=np.int32) == move
         fraction = jnp.where(outcome.improved, DEFICIT_AFTER_IMPROVEMENT, 1).astype(dtype)
         judged = this & (outcome.polished | np.array([each.FAILS_WITHOUT_START for each in moves]))
-        reward_change = REWARD_SMOOTHING * (outcome.reward - self.average_reward)
+        reward_change = outcome.tuning.reward_smoothing * (outcome.reward - self.average_reward)
         # A descent that was meant to leave the current minimum, and did not, says nothing about the others.
         explored = outcome.polished & (outcome.from_restart | ~(outcome.resumed | outcome.returned))
         rate_change = DISCOVERY_SMOOTHING * (outcome.new.astype(dtype) - self.discovery_rate)

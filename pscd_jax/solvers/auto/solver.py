@@ -17,7 +17,7 @@ from pscd_jax.solvers.auto.archive import SAME_MINIMUM_DISTANCE, Archive, Tally,
 from pscd_jax.solvers.auto.batched import search as batched
 from pscd_jax.solvers.auto.batched.state import BatchedState
 from pscd_jax.solvers.auto.iterate import CurrentIterate
-from pscd_jax.solvers.auto.moves import delays_of, moves_for
+from pscd_jax.solvers.auto.moves import Pursuit, delays_of, moves_for
 from pscd_jax.solvers.auto.moves.base import Candidates, Variables
 from pscd_jax.solvers.auto.outcome import LEVEL
 from pscd_jax.solvers.auto.polish import Polish
@@ -25,12 +25,14 @@ from pscd_jax.solvers.auto.round import Stages
 from pscd_jax.solvers.auto.scheduler import Scheduler
 from pscd_jax.solvers.auto.state import AutoState, Round, Shared
 from pscd_jax.solvers.auto.stopping import AutoSettings, StoppingRule
+from pscd_jax.solvers.auto.tuning import TUNING, Tuning
 from pscd_jax.solvers.common.batches import Batchable, batch_size_of
 from pscd_jax.solvers.common.local_search import LocalSearch, as_local_search
 from pscd_jax.solvers.common.optimality import Verdict
 from pscd_jax.solvers.common.random import draw
 from pscd_jax.solvers.common.unit_cube import UnitCube
 from pscd_jax.solvers.gauss_newton import GaussNewton
+from pscd_jax.solvers.gauss_newton.linked import LinkedGaussNewton
 from pscd_jax.solvers.local.constrained_fit import GaussNewtonSQP
 from pscd_jax.solvers.local.default import default_local
 from pscd_jax.solvers.protocol import Report, Solver
@@ -67,6 +69,8 @@ class Auto(Node, Solver[State], Batchable):
         batch_size: evaluate up to this many points in one call of the function, by `jax.vmap`. The search
             then needs more evaluations and far fewer `Result.rounds`, and an iteration is one round. None is
             1 on a CPU and for many runs, and 64 on an accelerator or with a mesh.
+        detect_squares: treat an increasing function of a sum of squares as a `LeastSquares`, where its
+            Jacobian is cheap. Its values stay as they are. Naming a `polish` turns this off too.
     """
 
     is_global: ClassVar[bool] = True
@@ -79,6 +83,8 @@ class Auto(Node, Solver[State], Batchable):
     tolerance: float = 0.0
     max_minima: int | None = static(None)
     batch_size: int | None = static(None)
+    detect_squares: bool = static(True)
+    tuning: Tuning | None = dataclasses.field(default=None, repr=False)  # not public
 
     def __post_init__(self) -> None:
         if self.polish is not None and (not isinstance(self.polish, Solver) or self.polish.is_global):
@@ -125,7 +131,7 @@ class Auto(Node, Solver[State], Batchable):
             has_integers=has_integers,
             as_polish=True,
         )
-        return as_local_search(default)
+        return as_local_search(default) if objective.context.link is None else LinkedGaussNewton()
 
     def _stages(self, objective: Objective) -> Stages:
         return Stages(self._local_search(objective), self._settings(objective))
@@ -135,7 +141,9 @@ class Auto(Node, Solver[State], Batchable):
         variables, cube = Variables.of(objective.lower, objective.upper), UnitCube.of(objective)
         key, draws = draw(key, (n, 3))
         kinds = moves_for(
-            n, isinstance(method, GaussNewton | GaussNewtonSQP), has_integers=objective.integer is not None
+            n,
+            isinstance(method, GaussNewton | GaussNewtonSQP | LinkedGaussNewton),
+            has_integers=objective.integer is not None,
         )
         moves = tuple(move.create(variables, draws.astype(dtype)) for move in kinds)
         rows = max(MAX_NUMBERS // n, MIN_ROWS)
@@ -145,17 +153,19 @@ class Auto(Node, Solver[State], Batchable):
             archive_rows * (n + archive_rows) * dtype.itemsize,
             "Ask for fewer minima.",
         )
+        tuning = jax.tree.map(lambda number: jnp.asarray(number, dtype), self.tuning)
         shared = Shared(
             variables=variables,
             cube=cube,
             moves=moves,
-            scheduler=Scheduler.create(delays_of(moves, objective.rows > 0), dtype),
+            scheduler=Scheduler.create(delays_of(moves, objective.rows > 0, tuning or TUNING), dtype),
             archive=Archive.empty(archive_rows, n, dtype),
             unfinished=jnp.int32(-1),
             iterate=CurrentIterate.create(cube.corner, method.cold_start(objective)),
             lowest=jnp.asarray(jnp.inf, dtype),
             verdict=Verdict.none(objective),
             stopping=StoppingRule.create(objective),
+            tuning=tuning,
         )
         candidates, no = Candidates.empty(min(rows, CANDIDATE_ROWS), n, dtype), jnp.bool_(False)
         polish, cost = Polish.idle(method, objective, cube, key), jnp.zeros_like(objective.spent)
@@ -170,6 +180,13 @@ class Auto(Node, Solver[State], Batchable):
         stages = self._stages(objective)
         if isinstance(state, BatchedState):
             return batched.step(stages, objective, state)
+        if (
+            self.polish is None
+            and objective.is_least_squares
+            and Pursuit not in map(type, state.shared.moves)
+        ):
+            # A state of an earlier release, which did not use these residuals.
+            stages = self.replace(polish=QuasiNewton())._stages(objective)  # noqa: SLF001
         objective, state = objective.when(~state.round.polish.active, stages.begin, state)
         objective, state = stages.polish(objective, state, ITERATIONS_PER_STEP)
         return objective.when(~state.round.polish.active, stages.end, state)

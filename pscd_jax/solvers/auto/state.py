@@ -14,6 +14,7 @@ from pscd_jax.solvers.auto.moves.base import UNIFORMS, Candidates, Move, MoveCon
 from pscd_jax.solvers.auto.polish import Polish, Window, iteration_limit, tie_tolerance
 from pscd_jax.solvers.auto.scheduler import Scheduler
 from pscd_jax.solvers.auto.stopping import StoppingRule
+from pscd_jax.solvers.auto.tuning import TUNING, Tuning
 from pscd_jax.solvers.common.optimality import Verdict
 from pscd_jax.solvers.common.random import draw
 from pscd_jax.solvers.common.unit_cube import UnitCube
@@ -32,6 +33,11 @@ class Shared(Node):
     lowest: Scalar  # the lowest value at which a polish has ended without being pruned
     verdict: Verdict  # on the best point
     stopping: StoppingRule
+    tuning: Tuning | None = None  # None for the usual one, whose numbers XLA can then fold
+
+    @property
+    def tuned(self) -> Tuning:
+        return self.tuning or TUNING
 
     def is_move(self, move: Count, kind: type[Move]) -> Flag:
         return move == index_of(self.moves, kind)
@@ -53,6 +59,8 @@ class Shared(Node):
             uniforms=draws[:UNIFORMS],
             coordinate_uniforms=draws[UNIFORMS:].reshape(-1, 3),
             integer=objective.integer,
+            tuning=self.tuned,
+            link=objective.context.link,
         )
 
     def forced_move(self, context: MoveContext) -> Count:
@@ -105,6 +113,7 @@ class AutoState(Node):
             "continued": state["verdict"].found_lower,
             "tally": Tally(state["hits"], state["starts"]),
             "cost": zero,
+            "tuning": None,
         }
         shared, last = (kind(*(fields[name] for name in kind.__annotations__)) for kind in (Shared, Round))
         vars(self).update(shared=shared, round=last)

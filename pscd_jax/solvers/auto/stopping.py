@@ -20,12 +20,8 @@ from pscd_jax._util.types import Count, Flag, Scalar
 from pscd_jax.objective import Objective
 from pscd_jax.result import Evidence
 from pscd_jax.solvers.auto.archive import Archive
+from pscd_jax.solvers.auto.tuning import Tuning
 
-# Each of these counts trades evaluations against missed minima, and is multiplied by the thoroughness.
-# Covered: starts if all end at one value, further starts for each further value, and evaluations in all.
-MIN_STARTS, STARTS_PER_VALUE, MIN_EVALUATIONS = 6, 25, 800
-# Confirmed: gradients without a gain, for each variable. Exhausted: work without a gain, for each variable.
-GRADIENTS_TO_CONFIRM, WORK_TO_EXHAUST = 140, 3000
 # So many starts confirm the best value.
 HITS_TO_CONFIRM = 3
 # Finishing the pruned descents may then multiply the run's evaluations by this much. In a long curved valley
@@ -38,6 +34,8 @@ FEW_VARIABLES, MAX_COUNTED_VARIABLES = 4, 200
 # A gain is only rounding if it is below this power of the precision, relative to the value. Where the minimum
 # is 0 that says nothing, so a fraction of the decrease from the lowest of the first few starts is added.
 NOISE_EXPONENT, DECREASE_FRACTION, FIRST_STARTS = 0.75, 2e-12, 4
+# A sum of squares counts as 0 below this power of the precision, relative to the lowest of those starts.
+EXACT_EXPONENT = 1.6
 
 
 class AutoSettings(NamedTuple):
@@ -95,6 +93,13 @@ class StoppingRule(Node):
         )
         return self.replace(noise=jnp.where(noise < jnp.inf, noise, 0))
 
+    def is_exact(self, objective: Objective) -> Flag:
+        """Whether the residuals at the best point are only rounding errors."""
+        if not objective.is_least_squares:
+            return jnp.bool_(False)
+        typical = jnp.where(self.lowest_start < jnp.inf, objective.squares(self.lowest_start), 0)
+        return objective.squares(objective.best_value) <= objective.eps**EXACT_EXPONENT * typical
+
     def resolution(self, settings: AutoSettings) -> Scalar:
         """Values that differ by no more than this count as equal."""
         return jnp.maximum(self.noise, settings.tolerance)
@@ -113,12 +118,18 @@ class StoppingRule(Node):
         )
 
     def update(
-        self, objective: Objective, archive: Archive, settings: AutoSettings, listed: Flag
+        self,
+        objective: Objective,
+        archive: Archive,
+        settings: AutoSettings,
+        tuning: Tuning,
+        listed: Flag,
+        waits: Flag,
     ) -> "StoppingRule":
         """Apply the rule after a round. `listed` says that it found a new one of the minima to report.
 
-        Their pruned descents are finished before the run may end, and the rule is then applied again. Until
-        then their values do not count as distinct.
+        The run `waits` for a move's unfinished work. The pruned descents among those minima are finished too,
+        and the rule is then applied again. Until then their values do not count as distinct.
         """
         evidence, now = self.evidence(objective, archive, settings), Effort.so_far(objective)
         dtype, thoroughness = objective.dtype, settings.thoroughness
@@ -128,19 +139,24 @@ class StoppingRule(Node):
         if settings.max_minima is None:
             at_gain, limit = select(fell, now, self.at_gain), CLOSING_FACTOR * spent
             distinct = evidence.distinct - archive.count_unfinished_starts(settings.reported)
-            waited = now.gradients - at_gain.gradients > thoroughness * (GRADIENTS_TO_CONFIRM * size)
+            waited = now.gradients - at_gain.gradients > thoroughness * (tuning.gradients_to_confirm * size)
             confirmed = waited & (evidence.hits >= HITS_TO_CONFIRM)
         else:
             at_gain, limit = select(fell | listed, now, self.at_gain), self.closing_limit
             distinct, confirmed = jnp.maximum(evidence.distinct, archive.count), jnp.bool_(False)
-        needed = (MIN_STARTS + STARTS_PER_VALUE * (distinct - 1)).astype(dtype)
+        needed = (tuning.min_starts + tuning.starts_per_value * (distinct - 1)).astype(dtype)
         covered = (evidence.hits > 1) & (self.starts.astype(dtype) >= thoroughness * needed)
-        covered &= spent > thoroughness * MIN_EVALUATIONS
-        exhausted = now.work - at_gain.work > thoroughness * jnp.maximum(WORK_TO_EXHAUST * size, at_gain.work)
+        covered &= spent > thoroughness * tuning.min_evaluations
+        exhausted = now.work - at_gain.work > thoroughness * jnp.maximum(
+            tuning.work_to_exhaust * size, at_gain.work
+        )
+        # No sum of squares is lower than 0.
+        is_exact = self.is_exact(objective) & (settings.max_minima is None)
+        covered |= is_exact & (spent > thoroughness * tuning.min_evaluations)
         return self.replace(
             level=jnp.where(fell, objective.best_value, self.level),
             at_gain=at_gain,
             is_dominated=(evidence.hits > 1) & (4 * evidence.hits > self.starts),
-            done=covered | confirmed | exhausted,
+            done=(covered | confirmed | exhausted) & (is_exact | ~waits),
             closing_limit=jnp.where(self.done, self.closing_limit, limit),
         )

@@ -122,6 +122,11 @@ class UnitCube(Node):
     def value(self, objective: Objective, point: Vector) -> tuple[Objective, Scalar]:
         return objective.value(self.decode(objective, point))
 
+    def squares(self, objective: Objective, point: Vector) -> tuple[Objective, Scalar]:
+        """`value`, as the sum of the residuals' squares."""
+        objective, value = self.value(objective, point)
+        return objective, objective.squares(value)
+
     def gradient(self, objective: Objective, point: Vector) -> tuple[Objective, Vector]:
         """The gradient in the cube, NaN where the function's is. It is otherwise finite."""
         x = self.decode(objective, point)

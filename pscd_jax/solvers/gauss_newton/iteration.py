@@ -26,7 +26,7 @@ from pscd_jax.solvers.common.local_search import LocalSearchState, ProposedStep
 from pscd_jax.solvers.common.unit_cube import UnitCube
 from pscd_jax.solvers.common.vectors import apply, dot
 from pscd_jax.solvers.gauss_newton import trust_region
-from pscd_jax.solvers.gauss_newton.convergence import is_stationary, value_noise
+from pscd_jax.solvers.gauss_newton.convergence import NOISE, is_stationary, value_noise
 from pscd_jax.solvers.gauss_newton.projection import LinearVariables, Lines
 
 # A step that gains less than POOR of the predicted decrease shrinks the radius, and one that gains more than
@@ -109,7 +109,7 @@ class GaussNewtonDescent(LocalSearchState):
             Lines.through(objective, cube, self.point, linear.found).follow(self.step),
         )
         objective, value = objective.when(
-            jnp.any(point != self.point), lambda objective, _: cube.value(objective, point), self.value
+            jnp.any(point != self.point), lambda objective, _: cube.squares(objective, point), self.value
         )
         moved = first | (value < self.value)
         point, value = select(first & ~(value < self.value), (self.point, self.value), (point, value))
@@ -137,6 +137,8 @@ class GaussNewtonDescent(LocalSearchState):
         x = cube.decode(objective, self.point)
         sizes = jnp.maximum(jnp.abs(x / cube.slope(x)), jnp.where(cube.rate == 0, 0, jnp.abs(self.point)))
         noise = value_noise(self.value, dot(column_norms(self.factor), sizes), objective.eps)
+        if (link := objective.context.link) is not None:
+            noise += NOISE * objective.eps * jnp.abs(link.offset) / link.slope(self.value)
         # From a good start, full steps converge, and the tests would be wasted.
         is_due = last.is_damped & (last.iterations > 0) & ~self.is_undefined
         objective, linear = self.linear.test(

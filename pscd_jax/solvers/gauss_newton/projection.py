@@ -53,7 +53,7 @@ class LinearVariables(Node):
         def test_one(objective: Objective, known: LinearVariables) -> tuple[Objective, LinearVariables]:
             this = np.arange(point.size) == jnp.argmax(known.untested & visible)
             step = jnp.where((known.found | this) & visible, steps, 0)
-            objective, actual = cube.value(objective, line.follow(step))
+            objective, actual = cube.squares(objective, line.follow(step))
             image = apply(factor, step)
             rise = dot(image, image)
             agrees = jnp.abs(actual - value - dot(gradient, step) - rise) <= tolerance * (1 + rise / value)

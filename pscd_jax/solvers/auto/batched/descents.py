@@ -159,7 +159,7 @@ class Descents:
 
         def iterate(objective: Objective) -> tuple[Objective, Polish, Key]:
             polish = lane.polish.replace(cutoffs=stages.cutoffs(objective, shared, task.source))
-            return *polish.iterate(stages.method, objective, shared.archive), lane.key
+            return *polish.iterate(stages.method, objective, shared.archive, shared.tuned), lane.key
 
         account, (polish, key) = lane.account.run(
             context,

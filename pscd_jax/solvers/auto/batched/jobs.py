@@ -14,6 +14,7 @@ from pscd_jax._model.evaluation import DERIVATIVES, VALUE, WELCOME, Evaluation
 from pscd_jax._util.pytree import Node, when
 from pscd_jax._util.types import Count, Flag, Key, Points
 from pscd_jax.solvers.auto.moves.base import UNIFORMS, Candidates, Move, MoveContext, Point, Start, Surveyed
+from pscd_jax.solvers.auto.moves.fine_scan import own_effects
 from pscd_jax.solvers.common.batches import where_rows
 from pscd_jax.solvers.common.random import draw
 
@@ -34,13 +35,14 @@ class Job(Node):
     @classmethod
     def closed(cls, move: Move, rows: int, size: int, dtype: np.dtype) -> "Job":
         zero, values = jnp.int32(0), jnp.zeros(move.SURVEYED, dtype)
+        rows_of_survey = jnp.zeros((move.SURVEYED, size), dtype)
         return cls(
             is_open=jnp.bool_(False),
             current=Point(jnp.zeros(size, dtype), jnp.zeros((), dtype)),
             uniforms=jnp.zeros(UNIFORMS, dtype),
             coordinate_uniforms=jnp.zeros((size, 3), dtype),
             surveyed=zero,
-            survey=Surveyed(values, jnp.zeros((move.SURVEYED, size), dtype), values),
+            survey=Surveyed(values, rows_of_survey, values, rows_of_survey),
             wanted=zero,
             candidates=Candidates.empty(rows, size, dtype),
         )
@@ -179,7 +181,13 @@ def _following(rows: Array, first: Count, count: int) -> Array:
 
 def as_surveyed(context: MoveContext, points: Points, found: Evaluation) -> Surveyed:
     """A round's evaluations, at points of the box, as the moves see them."""
-    gradients = found.gradient * jax.vmap(context.cube.slope)(points)
+    slopes = jax.vmap(context.cube.slope)(points)
+    gradients = found.gradient * slopes
     is_usable = jnp.isfinite(gradients) & (found.score < jnp.inf)[:, None] & context.variables.free[None]
     gains = jnp.zeros_like(found.score) if found.projected is None else jnp.sum(found.projected**2, axis=1)
-    return Surveyed(found.score, jnp.where(is_usable, gradients, 0), gains)
+    effects = (
+        jnp.zeros_like(slopes)
+        if found.factor is None
+        else jax.vmap(own_effects)(found.factor * slopes[:, None])
+    )
+    return Surveyed(found.score, jnp.where(is_usable, gradients, 0), gains, effects)

@@ -64,7 +64,7 @@ WIDTHS: dict[type[Move], Width] = {
     Crossover: Width(1.0, candidates=20),
     CMA: Width(2.0, -60.0, candidates=128, is_local=False),
     IntegerStep: Width(1.0, candidates=0, starts=0, per_start=2.0),
-    Pursuit: Width(1.0),
+    Pursuit: Width(1.0, candidates=64),
 }
 
 

@@ -1,6 +1,7 @@
 """The moves of the default solver, one in each file."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from pscd_jax.solvers.auto.moves.base import Move
 from pscd_jax.solvers.auto.moves.basin_hopping import BasinHopping
@@ -13,14 +14,11 @@ from pscd_jax.solvers.auto.moves.restart import Restart
 from pscd_jax.solvers.auto.moves.resume import Resume
 from pscd_jax.solvers.auto.moves.scan import Scan
 from pscd_jax.solvers.auto.moves.trend import Trend
+from pscd_jax.solvers.auto.tuning import Tuning
 
 MOVES: tuple[type[Move], ...] = (Restart, Scan, Resume, Block, BasinHopping, Trend, Crossover, CMA)
 # Above this many variables, a covariance or a trend takes more evaluations to learn than the others need.
 MODELLING_MOVES, MAX_MODELLED_VARIABLES = (CMA, Trend), 40
-# A model's parameters are seldom separable, so in a fit the scan waits until the other moves have failed.
-SCAN_DELAY_IN_FITS = 1000.0
-# These take dozens of samples in a round, few of which meet any constraints. So they wait longer there.
-COSTLY_MOVES, CONSTRAINED_DELAY = (Scan, Trend, CMA), 200.0
 
 
 def moves_for(size: int, has_residuals: bool = False, has_integers: bool = False) -> tuple[type[Move], ...]:
@@ -30,12 +28,17 @@ def moves_for(size: int, has_residuals: bool = False, has_integers: bool = False
     return (*moves, Pursuit) if has_residuals else moves
 
 
-def delays_of(moves: Sequence[Move], has_constraints: bool = False) -> list[float]:
+def delays_of(moves: Sequence[Move], has_constraints: bool, tuning: Tuning) -> list[Any]:
     """Each move's first deficit in the scheduler."""
     is_fit = Pursuit in map(type, moves)
+    added: dict[Any, Any] = {Scan: tuning.scan_delay_in_fits} if is_fit else {}
     if has_constraints and not is_fit:
-        return [move.DELAY + CONSTRAINED_DELAY * isinstance(move, COSTLY_MOVES) for move in moves]
-    return [move.DELAY + SCAN_DELAY_IN_FITS * (is_fit and isinstance(move, Scan)) for move in moves]
+        added = dict.fromkeys((Scan, Trend, CMA), tuning.constrained_delay)
+    own = (getattr(tuning, f"{move.NAME}_delay", tuning.other_delay) for move in moves)
+    return [
+        delay * (type(move) is not Restart) + added.get(type(move), 0)
+        for move, delay in zip(moves, own, strict=True)
+    ]
 
 
 def index_of(moves: Sequence[Move], kind: type[Move]) -> int:

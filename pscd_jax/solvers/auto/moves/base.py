@@ -8,10 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
+from pscd_jax._model.link import Link
 from pscd_jax._util.pytree import Node, take
 from pscd_jax._util.types import Count, Flag, Mask, Points, Scalar, Values, Vector
 from pscd_jax.objective import Objective
 from pscd_jax.solvers.auto.archive import Archive
+from pscd_jax.solvers.auto.tuning import TUNING, Tuning
 from pscd_jax.solvers.common.unit_cube import UnitCube
 
 # Uniform draws that a move gets for each round.
@@ -63,6 +65,11 @@ class MoveContext(Node):
     uniforms: Float[Array, " uniforms"]  # this round's uniform draws
     coordinate_uniforms: Float[Array, "n 3"]  # this round's uniform draws for each coordinate
     integer: Mask | None = None  # None where no coordinate is an integer
+    tuning: Tuning = TUNING
+    link: Link | None = None  # from the sum of the residuals' squares to the value, if they differ
+
+    def squares(self, value: Scalar) -> Scalar:
+        return value if self.link is None else self.link.squares(value)
 
     @property
     def size(self) -> int:
@@ -94,6 +101,7 @@ class Surveyed(Node):
     values: Values
     gradients: Points  # in the cube; 0 where they are not finite
     gains: Values  # for a `LeastSquares`, how far each value falls in the linear model
+    effects: Points  # and each variable's `own_effects`
 
 
 class Start(Node):
@@ -124,6 +132,7 @@ class Outcome(Node):
     returned: Flag  # whether it came back to the current minimum
     improved: Flag  # whether it ended clearly below that
     reward: Scalar  # 1 for an improvement, less for a good new minimum, 0 for a known one
+    tuning: Tuning = TUNING
 
     @property
     def polished(self) -> Flag:
@@ -134,10 +143,8 @@ class Outcome(Node):
 class Move(Node):
     """A way to find the next start. Its fields are what it remembers between rounds."""
 
-    # Its weight in the scheduler, and its first deficit, which delays its first round.
-    WEIGHT: ClassVar[float]
-    WEIGHT_PER_VARIABLE: ClassVar[float] = 0.0
-    DELAY: ClassVar[float]
+    # How its constants begin in `Tuning`.
+    NAME: ClassVar[str]
     # Whether its starts resemble the current minimum, so that the polish can reuse that inverse Hessian.
     WARM_STARTS: ClassVar[bool] = False
     # Whether a round without a start counts against it. Some moves take several rounds to find one.
@@ -153,7 +160,8 @@ class Move(Node):
     def weight(self, context: MoveContext, average_reward: Scalar) -> ArrayLike:
         """Its current weight in the scheduler. `average_reward` follows its recent rewards."""
         variables = jnp.minimum(context.variables.count, MAX_WEIGHED_VARIABLES)
-        return (self.WEIGHT + self.WEIGHT_PER_VARIABLE * variables) * average_reward
+        growth = getattr(context.tuning, f"{self.NAME}_per_variable", 0)
+        return (getattr(context.tuning, f"{self.NAME}_weight") + growth * variables) * average_reward
 
     def survey(self, objective: Objective, context: MoveContext) -> tuple[Objective, Self]:
         """Take the derivatives that its candidates rest on. Each such move adds copies of the function."""
@@ -186,6 +194,11 @@ class Move(Node):
     def choose(self, context: MoveContext, candidates: Candidates) -> tuple[Self, Start]:
         """Pick the start from the evaluated candidates."""
         raise NotImplementedError
+
+    @property
+    def is_unfinished(self) -> ArrayLike:
+        """Whether the run should wait for work that it has begun."""
+        return False
 
     def learn(self, outcome: Outcome, is_own: Flag) -> Self:
         """Adapt to the outcome of a polish; `is_own` says that it began at this move's start."""

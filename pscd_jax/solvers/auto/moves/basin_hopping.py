@@ -26,9 +26,7 @@ RADIUS = 0.25
 
 
 class BasinHopping(Move):
-    WEIGHT = 0.5
-    WEIGHT_PER_VARIABLE = 0.08
-    DELAY = 15.0
+    NAME = "basin_hopping"
 
     step: Scalar
 

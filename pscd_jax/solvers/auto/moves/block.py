@@ -21,9 +21,7 @@ REWARD_SMOOTHING, MIN_REWARD = 0.2, 0.05
 
 
 class Block(Move):
-    WEIGHT = 1.5
-    WEIGHT_PER_VARIABLE = 0.15
-    DELAY = 20.0
+    NAME = "block"
     WARM_STARTS = True
 
     average_rewards: Float[Array, " lengths"]  # of each block length, which is drawn in proportion

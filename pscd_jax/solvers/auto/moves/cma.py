@@ -58,8 +58,7 @@ class RankedSums(NamedTuple):
 
 
 class CMA(Move):
-    WEIGHT = 1.0
-    DELAY = 300.0
+    NAME = "cma"
 
     mean: Vector  # as fractions of the sides; it may leave the cube, as samples are folded back
     shape: Matrix  # a sample is `mean + shape @ noise`
@@ -100,8 +99,10 @@ class CMA(Move):
         )
 
     def weight(self, context: MoveContext, average_reward: Scalar) -> Scalar:
-        return (WEIGHT_WHEN_SMOOTH * context.discovery_rate + WEIGHT_WHEN_RUGGED * self.ruggedness**2) * (
-            BASE_REWARD + self.progress
+        return (
+            (WEIGHT_WHEN_SMOOTH * context.discovery_rate + WEIGHT_WHEN_RUGGED * self.ruggedness**2)
+            * (BASE_REWARD + self.progress)
+            * context.tuning.cma_weight
         )
 
     def count(self, context: MoveContext) -> Scalar:

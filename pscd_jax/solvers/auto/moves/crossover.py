@@ -20,8 +20,7 @@ RADIUS = 0.002
 
 
 class Crossover(Move):
-    WEIGHT = 3.0
-    DELAY = 10.0
+    NAME = "crossover"
     WARM_STARTS = True
     FAILS_WITHOUT_START = True
 
@@ -33,7 +32,7 @@ class Crossover(Move):
 
     def weight(self, context: MoveContext, average_reward: Scalar) -> Scalar:
         is_ready = (self.partner.value < jnp.inf) & (context.archive.count >= 3)
-        return jnp.where(is_ready, self.WEIGHT * average_reward, 0)
+        return jnp.where(is_ready, context.tuning.crossover_weight * average_reward, 0)
 
     def count(self, context: MoveContext) -> Count:
         return jnp.minimum(jnp.sum(self._differs(context), dtype=jnp.int32), MAX_TRIALS)

@@ -21,8 +21,7 @@ RADIUS = 0.05
 
 
 class IntegerStep(Move):
-    WEIGHT = 3.0
-    DELAY = 10.0
+    NAME = "integer_step"
     WARM_STARTS = True
 
     def count(self, context: MoveContext) -> int | Scalar:

@@ -9,17 +9,14 @@ from pscd_jax._util.pytree import put, take
 from pscd_jax._util.types import Count, Flag, Scalar, Values, Vector
 from pscd_jax.solvers.auto.moves.base import Candidates, Move, MoveContext, Outcome, Point, Start, Variables
 
-# The subpopulation starts small, which is all that an easy function needs, and grows with each restart.
-FIRST_MEMBERS, MEMBERS_PER_RESTART, MAX_MEMBERS = 4, 1.5, 36
-# The first one keeps to this fraction of each side, as bounds are usually set wide of the answer.
+MAX_MEMBERS = 36
+# The first subpopulation keeps to this fraction of each side, as bounds are usually set wide of the answer.
 FIRST_FRACTION = 0.7
 # The fraction of restarts that sample a log-scaled variable on a linear scale, in case its value is of the
 # order of the far bound.
 LINEAR_PROBABILITY = 0.3
-# When descents keep ending at known minima, only a new sample can find more, so this move takes over.
-WEIGHT_WHEN_EXHAUSTED = 100.0
-# Most functions have few basins, so it also goes first until the others have earned their turn.
-FIRST_WEIGHT, FIRST_ROUNDS = 1.5, 4
+# Its first weight halves in so many rounds.
+FIRST_ROUNDS = 4
 FIRST_DUPLICATE_RATE, DUPLICATE_SMOOTHING = 0.2, 0.35
 # The first step of the polish: long from the lowest point, short from one that may be in a small basin.
 LOW_RADIUS, FAR_RADIUS = 0.1, 0.05
@@ -28,8 +25,7 @@ MAX_LOW_DISCREPANCY = 10
 
 
 class Restart(Move):
-    WEIGHT = 0.25
-    DELAY = 0.0
+    NAME = "restart"
 
     position: Vector  # the last point of an additive recurrence, which leaves fewer gaps than random points
     stride: Vector
@@ -47,11 +43,16 @@ class Restart(Move):
 
     def weight(self, context: MoveContext, average_reward: Scalar) -> Scalar:
         return (
-            self.WEIGHT + FIRST_WEIGHT / (1 + self.rounds / FIRST_ROUNDS)
-        ) * average_reward + WEIGHT_WHEN_EXHAUSTED * (1 - context.discovery_rate) ** 3 * self.duplicate_rate
+            context.tuning.restart_weight
+            + context.tuning.first_restart_weight / (1 + self.rounds / FIRST_ROUNDS)
+        ) * average_reward + context.tuning.exhausted_restart_weight * (
+            1 - context.discovery_rate
+        ) ** 3 * self.duplicate_rate
 
     def count(self, context: MoveContext) -> Scalar:
-        return jnp.minimum(FIRST_MEMBERS + MEMBERS_PER_RESTART * self.rounds, MAX_MEMBERS)
+        return jnp.minimum(
+            context.tuning.first_members + context.tuning.members_per_restart * self.rounds, MAX_MEMBERS
+        )
 
     def propose(self, context: MoveContext, candidates: Candidates, draws: Float[Array, " n+1"]) -> Vector:
         fraction = self._sequence_point(candidates.count + 1)

@@ -14,14 +14,13 @@ RADIUS = 1e-3
 
 
 class Resume(Move):
-    WEIGHT = 0.005
-    DELAY = 5.0
+    NAME = "resume"
 
     def weight(self, context: MoveContext, average_reward: Scalar) -> Scalar:
         return jnp.where(
             context.unpolished,
             WEIGHT_WHEN_UNPOLISHED,
-            jnp.where(context.unfinished >= 0, self.WEIGHT, 0),
+            jnp.where(context.unfinished >= 0, context.tuning.resume_weight, 0),
         )
 
     def count(self, context: MoveContext) -> int:

@@ -80,8 +80,7 @@ class Integral(NamedTuple):
 
 
 class Scan(Move):
-    WEIGHT = 1.0
-    DELAY = 50.0
+    NAME = "scan"
     SURVEYED = CELLS
 
     windows: Vector  # as fractions of the box
@@ -100,7 +99,7 @@ class Scan(Move):
 
     def weight(self, context: MoveContext, average_reward: Scalar) -> Scalar:
         return (
-            (self.WEIGHT + WEIGHT_ON_RIPPLES * jnp.maximum(self.ripples, 0))
+            (context.tuning.scan_weight + WEIGHT_ON_RIPPLES * jnp.maximum(self.ripples, 0))
             * self.separability
             * average_reward
         )

@@ -28,13 +28,12 @@ RADIUS = 0.02
 
 
 class Trend(Move):
-    WEIGHT = 6.0
-    DELAY = 10.0
+    NAME = "trend"
     WARM_STARTS = True
 
     def weight(self, context: MoveContext, average_reward: Scalar) -> Scalar:
         is_ready = context.archive.count.astype(average_reward.dtype) >= context.variables.count + 2
-        return jnp.where(is_ready, self.WEIGHT * average_reward, 0)
+        return jnp.where(is_ready, context.tuning.trend_weight * average_reward, 0)
 
     def propose(self, context: MoveContext, candidates: Candidates, draws: Float[Array, " n+1"]) -> Vector:
         archive, size, n = context.archive, context.size, context.variables.count

@@ -1,0 +1,1 @@
+"""Generated problems, and the scripts that tune and judge the default solver on them."""
