@@ -15,6 +15,7 @@ MOVED = {
     "_search.api": "_run.search",
     "_search.front": "_run.search",
     "_search.history": "_run.history",
+    "solvers.auto.moves.basin_hopping": "solvers.auto.moves.retired",
     "solvers.descent.search": "solvers.descent.pattern_search",
 }
 

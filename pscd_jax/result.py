@@ -48,12 +48,16 @@ class Evidence(Node):
         hits: how many of them ended at the best value.
         distinct: at how many different values they ended.
         unseen: an estimate of the chance that one more would end at a value that none of them did.
+        since_gain: the values and gradients since the best value last fell, where a gradient counts for five.
+        is_exact: whether the function is a sum of squares that has reached 0, below which it cannot go.
     """
 
     starts: Int[Array, "*runs"]
     hits: Int[Array, "*runs"]
     distinct: Int[Array, "*runs"]
     unseen: Float[Array, "*runs"]
+    since_gain: Float[Array, "*runs"] | None = None
+    is_exact: Bool[Array, "*runs"] | None = None
 
 
 class Feasibility(Node):

@@ -56,7 +56,7 @@ def landscape(
             "truth": lower + side * units * rng.uniform(0.15, 0.85, n),
             "turn": np.linalg.qr(rng.normal(size=(n, n)))[0] if turned else np.eye(n),
             "units": units, "numbers": rng.random((8, n)), "size": 10 ** rng.uniform(-3, 3),
-            "pull": rng.random(),
+            "pull": side * rng.random() / 2,
         }  # fmt: skip
         constraint = rule and pscd.Constraint(held, 0 if is_equality else -np.inf, 0)
         return Draw(fun, lower, lower + side * units, data, data["size"] * (1 + 1e-5), constraint)
@@ -98,6 +98,10 @@ def ripples(z: Array, u: Array) -> Array:
     return jnp.sum((0.02 + 0.2 * u[0]) * z**2 + (0.5 + u[1]) * (1 - jnp.cos((2 + 3 * u[2]) * z)))
 
 
+def deep_ripples(z: Array, u: Array) -> Array:
+    return jnp.sum(z**2 + (6 + 6 * u[0]) * (1 - jnp.cos(2 * np.pi * z)))
+
+
 def terraces(z: Array, u: Array) -> Array:
     return jnp.log1p(jnp.sum((0.5 + u[0]) * z**2)) + 1 - jnp.exp(jnp.mean(jnp.cos((3 + 3 * u[1]) * z)) - 1)
 
@@ -123,6 +127,10 @@ def swell(z: Array, u: Array) -> Array:
 
 def plane(z: Array, u: Array) -> Array:
     return (0.5 + u[7]) @ z
+
+
+def budget(z: Array, u: Array) -> Array:
+    return jnp.sum(z)
 
 
 def sphere(z: Array, u: Array) -> Array:
@@ -190,6 +198,8 @@ TUNED = {
     },
     "constrained": {
         "ripples-on-a-plane": landscape(ripples, [3, 5, 8], (6, 20), turned=False, rule=plane),
+        "deep-ripples-on-a-sphere": landscape(deep_ripples, [4, 8], (8, 12), turned=False, rule=sphere),
+        "deep-ripples-on-a-budget": landscape(deep_ripples, [5, 10], (8, 12), turned=False, rule=budget),
         "wells-in-a-ball": landscape(double_wells, [2, 4, 6], (4, 8), rule=sphere, is_equality=False),
         "valley-on-a-sphere": landscape(valley, [3, 5], (3, 10), rule=sphere),
     },

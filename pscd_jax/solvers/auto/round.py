@@ -18,7 +18,7 @@ from pscd_jax._util.types import Count, Flag, Key
 from pscd_jax.objective import Objective
 from pscd_jax.solvers.auto.archive import Tally
 from pscd_jax.solvers.auto.candidates import make_move
-from pscd_jax.solvers.auto.moves import Restart, Resume
+from pscd_jax.solvers.auto.moves import Pursuit, Restart, Resume
 from pscd_jax.solvers.auto.moves.base import MoveContext, Start
 from pscd_jax.solvers.auto.outcome import Match, assess, check_best, entry_for, needs_check
 from pscd_jax.solvers.auto.polish import Cutoffs, Polish, tie_tolerance
@@ -26,6 +26,7 @@ from pscd_jax.solvers.auto.state import AutoState, Round, Shared
 from pscd_jax.solvers.auto.stopping import AutoSettings
 from pscd_jax.solvers.common.local_search import LocalSearch
 from pscd_jax.solvers.common.optimality import Verdict
+from pscd_jax.solvers.common.vectors import FALSE
 from pscd_jax.solvers.local.shell import continuation
 
 
@@ -138,7 +139,10 @@ class Stages(NamedTuple):
         learnt = learnt.replace(usable=learnt.usable & ~ended.continued)
         own = [outcome.polished & (ended.move == index) for index in range(len(shared.moves))]
         moves = tuple(move.learn(outcome, is_own) for move, is_own in zip(shared.moves, own, strict=True))
-        waits = jnp.any(jnp.asarray([move.is_unfinished for move in moves]))
+        pursuit = next((move for move in moves if isinstance(move, Pursuit)), None)
+        waits, has_scanned = (
+            (FALSE, FALSE) if pursuit is None else (pursuit.is_unfinished, pursuit.coverage.has_fine_dips)
+        )
         return shared.replace(
             archive=archive,
             unfinished=archive.unfinished(self.settings.reported),
@@ -146,5 +150,7 @@ class Stages(NamedTuple):
             moves=moves,
             scheduler=shared.scheduler.record(shared.moves, ended.move, ended.cost, outcome),
             iterate=shared.iterate.advance(outcome, learnt, ended.cost),
-            stopping=shared.stopping.update(objective, archive, self.settings, shared.tuned, listed, waits),
+            stopping=shared.stopping.update(
+                objective, archive, self.settings, shared.tuned, listed, waits, has_scanned
+            ),
         )

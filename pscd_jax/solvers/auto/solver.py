@@ -158,7 +158,7 @@ class Auto(Node, Solver[State], Batchable):
             variables=variables,
             cube=cube,
             moves=moves,
-            scheduler=Scheduler.create(delays_of(moves, objective.rows > 0, tuning or TUNING), dtype),
+            scheduler=Scheduler.create(delays_of(moves, tuning or TUNING), dtype),
             archive=Archive.empty(archive_rows, n, dtype),
             unfinished=jnp.int32(-1),
             iterate=CurrentIterate.create(cube.corner, method.cold_start(objective)),

@@ -115,6 +115,8 @@ class StoppingRule(Node):
             hits=jnp.sum(jnp.where(at_best, counts, 0), dtype=jnp.int32),
             distinct=lost + jnp.sum(counts > 0, dtype=jnp.int32),
             unseen=(once + 1).astype(objective.dtype) / (self.starts + 1).astype(objective.dtype),
+            since_gain=Effort.so_far(objective).work - self.at_gain.work,
+            is_exact=self.is_exact(objective),
         )
 
     def update(
@@ -125,11 +127,12 @@ class StoppingRule(Node):
         tuning: Tuning,
         listed: Flag,
         waits: Flag,
+        has_scanned: Flag,
     ) -> "StoppingRule":
         """Apply the rule after a round. `listed` says that it found a new one of the minima to report.
 
-        The run `waits` for a move's unfinished work. The pruned descents among those minima are finished too,
-        and the rule is then applied again. Until then their values do not count as distinct.
+        The run `waits` for fine scans, which then stand in for other work. The pruned descents among those
+        minima are finished too, and the rule is then applied again. Until then they do not count as distinct.
         """
         evidence, now = self.evidence(objective, archive, settings), Effort.so_far(objective)
         dtype, thoroughness = objective.dtype, settings.thoroughness
@@ -148,7 +151,7 @@ class StoppingRule(Node):
         covered = (evidence.hits > 1) & (self.starts.astype(dtype) >= thoroughness * needed)
         covered &= spent > thoroughness * tuning.min_evaluations
         exhausted = now.work - at_gain.work > thoroughness * jnp.maximum(
-            tuning.work_to_exhaust * size, at_gain.work
+            tuning.work_to_exhaust * size, at_gain.work * ~has_scanned
         )
         # No sum of squares is lower than 0.
         is_exact = self.is_exact(objective) & (settings.max_minima is None)

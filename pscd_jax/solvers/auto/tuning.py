@@ -14,17 +14,15 @@ class Tuning(NamedTuple):
     resume_weight: Any = 0.005
     block_weight: Any = 1.5
     block_per_variable: Any = 0.15
-    basin_hopping_weight: Any = 0.5
-    basin_hopping_per_variable: Any = 0.08
-    trend_weight: Any = 6.0
+    trend_weight: Any = 10.0
     crossover_weight: Any = 3.0
     cma_weight: Any = 1.0
     integer_step_weight: Any = 3.0
-    pursuit_weight: Any = 8.0
+    pursuit_weight: Any = 6.0
     # A fine scan that is under way keeps this weight, whatever the rewards.
     fine_scan_weight: Any = 8.0
     # Most functions have few basins, so restarts go first until the others have earned their turn.
-    first_restart_weight: Any = 1.5
+    first_restart_weight: Any = 4.0
     # When descents keep ending at known minima, only a new sample can find more, so restarts take over.
     exhausted_restart_weight: Any = 100.0
 
@@ -36,8 +34,6 @@ class Tuning(NamedTuple):
     other_delay: Any = 10.0
     # A model's parameters are seldom separable, so in a fit the scan waits until the other moves have failed.
     scan_delay_in_fits: Any = 1000.0
-    # Few of the many samples of a scan, a trend or CMA-ES meet any constraints. So those wait longer there.
-    constrained_delay: Any = 200.0
 
     # A move's average reward follows its rewards at this rate, and never falls below the floor.
     reward_smoothing: Any = 0.22
@@ -48,14 +44,16 @@ class Tuning(NamedTuple):
     # A restart's subpopulation starts small, which is all that an easy function needs, and then grows.
     first_members: Any = 4.0
     members_per_restart: Any = 1.5
+    # Candidates that miss an equality are ranked with a penalty of this many times its multiplier.
+    penalty_factor: Any = 1.0
     # The search starts afresh after this many evaluations without an improvement, and more for each variable.
     patience: Any = 1200.0
     patience_per_variable: Any = 60.0
     # A descent is pruned when this many times its predicted decrease would not take it below the cutoff. Less
     # saves evaluations, but loses descents that cross a plateau. A warm start predicts better, and needs
     # less.
-    pruning_factor: Any = 300.0
-    warm_pruning_factor: Any = 60.0
+    pruning_factor: Any = 150.0
+    warm_pruning_factor: Any = 40.0
 
     # The stopping rule. Each count trades evaluations against missed minima, and grows with the thoroughness.
     # Covered: starts if all end at one value, further starts for each further value, and evaluations in all.

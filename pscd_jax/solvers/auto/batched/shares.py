@@ -13,7 +13,6 @@ from jaxtyping import Float, Int
 from pscd_jax.solvers.auto.archive import ranks
 from pscd_jax.solvers.auto.moves import (
     CMA,
-    BasinHopping,
     Block,
     Crossover,
     IntegerStep,
@@ -59,7 +58,6 @@ WIDTHS: dict[type[Move], Width] = {
     Scan: Width(1.0, 80.0, is_local=False),
     Resume: Width(1.0, is_local=False),
     Block: Width(2.5, candidates=128, starts=8),
-    BasinHopping: Width(1.0, candidates=0, starts=0, per_start=1.0),
     Trend: Width(1.0, candidates=3, starts=3, per_start=1.0),
     Crossover: Width(1.0, candidates=20),
     CMA: Width(2.0, -60.0, candidates=128, is_local=False),

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from pscd_jax.solvers.auto.moves.base import Move
-from pscd_jax.solvers.auto.moves.basin_hopping import BasinHopping
 from pscd_jax.solvers.auto.moves.block import Block
 from pscd_jax.solvers.auto.moves.cma import CMA
 from pscd_jax.solvers.auto.moves.crossover import Crossover
@@ -16,7 +15,7 @@ from pscd_jax.solvers.auto.moves.scan import Scan
 from pscd_jax.solvers.auto.moves.trend import Trend
 from pscd_jax.solvers.auto.tuning import Tuning
 
-MOVES: tuple[type[Move], ...] = (Restart, Scan, Resume, Block, BasinHopping, Trend, Crossover, CMA)
+MOVES: tuple[type[Move], ...] = (Restart, Scan, Resume, Block, Trend, Crossover, CMA)
 # Above this many variables, a covariance or a trend takes more evaluations to learn than the others need.
 MODELLING_MOVES, MAX_MODELLED_VARIABLES = (CMA, Trend), 40
 
@@ -28,16 +27,13 @@ def moves_for(size: int, has_residuals: bool = False, has_integers: bool = False
     return (*moves, Pursuit) if has_residuals else moves
 
 
-def delays_of(moves: Sequence[Move], has_constraints: bool, tuning: Tuning) -> list[Any]:
+def delays_of(moves: Sequence[Move], tuning: Tuning) -> list[Any]:
     """Each move's first deficit in the scheduler."""
-    is_fit = Pursuit in map(type, moves)
-    added: dict[Any, Any] = {Scan: tuning.scan_delay_in_fits} if is_fit else {}
-    if has_constraints and not is_fit:
-        added = dict.fromkeys((Scan, Trend, CMA), tuning.constrained_delay)
-    own = (getattr(tuning, f"{move.NAME}_delay", tuning.other_delay) for move in moves)
+    special: dict[Any, Any] = {Restart: 0} | (
+        {Scan: tuning.scan_delay_in_fits} if Pursuit in map(type, moves) else {}
+    )
     return [
-        delay * (type(move) is not Restart) + added.get(type(move), 0)
-        for move, delay in zip(moves, own, strict=True)
+        special.get(type(move), getattr(tuning, f"{move.NAME}_delay", tuning.other_delay)) for move in moves
     ]
 
 

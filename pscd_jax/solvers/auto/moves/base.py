@@ -195,11 +195,6 @@ class Move(Node):
         """Pick the start from the evaluated candidates."""
         raise NotImplementedError
 
-    @property
-    def is_unfinished(self) -> ArrayLike:
-        """Whether the run should wait for work that it has begun."""
-        return False
-
     def learn(self, outcome: Outcome, is_own: Flag) -> Self:
         """Adapt to the outcome of a polish; `is_own` says that it began at this move's start."""
         return self

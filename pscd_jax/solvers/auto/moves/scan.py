@@ -31,7 +31,8 @@ from pscd_jax.solvers.auto.moves.base import (
 )
 from pscd_jax.solvers.auto.moves.restart import MAX_MEMBERS
 from pscd_jax.solvers.common.random import pick
-from pscd_jax.solvers.common.vectors import row_sums
+from pscd_jax.solvers.common.unit_cube import UnitCube
+from pscd_jax.solvers.common.vectors import apply, row_sums
 
 # Gradients in one scan. It is a prime, so that every stride visits every cell.
 CELLS = 47
@@ -68,6 +69,7 @@ class Samples(NamedTuple):
     taken: Count
     gradients: Float[Array, "cells n"]
     lowest: Scalar
+    normals: Float[Array, "cells n"] | None  # the active constraints' gradients, times their multipliers
 
 
 class Integral(NamedTuple):
@@ -115,15 +117,32 @@ class Scan(Move):
         def add(objective: Objective, samples: Samples) -> tuple[Objective, Samples]:
             point = grid.point(samples.taken)
             objective, value = cube.value(objective, point)
-            objective, gradient = objective.when(
-                value < jnp.inf, lambda objective, _: cube.gradient(objective, point), jnp.zeros_like(point)
+            zero = jnp.zeros_like(point)
+            objective, slopes = objective.when(
+                value < jnp.inf,
+                lambda objective, _: _slopes(objective, cube, point),
+                (zero, zero if objective.rows else None),
             )
-            gradients = put(samples.gradients, samples.taken, jnp.where(jnp.isnan(gradient), 0, gradient))
-            return objective, Samples(samples.taken + 1, gradients, jnp.minimum(samples.lowest, value))
+            gradients, normals = jax.tree.map(
+                lambda rows, new: put(rows, samples.taken, jnp.where(jnp.isfinite(new), new, 0)),
+                (samples.gradients, samples.normals),
+                slopes,
+            )
+            return objective, Samples(
+                samples.taken + 1, gradients, jnp.minimum(samples.lowest, value), normals
+            )
 
-        empty = Samples(jnp.int32(0), jnp.zeros((CELLS, context.size), dtype), jnp.asarray(jnp.inf, dtype))
-        objective, samples = objective.repeat(lambda samples: samples.taken < CELLS, add, empty)
-        return objective, self.integrate(grid, samples.gradients).replace(lowest_sample=samples.lowest)
+        rows = jnp.zeros((CELLS, context.size), dtype)
+        empty = Samples(jnp.int32(0), rows, jnp.asarray(jnp.inf, dtype), rows if objective.rows else None)
+        objective, (_, gradients, lowest, normals) = objective.repeat(
+            lambda samples: samples.taken < CELLS, add, empty
+        )
+        if normals is not None:
+            # The Lagrangian's gradient. The multipliers at one minimum belong to its ripple, so they are
+            # refitted.
+            factor = jnp.sum(gradients * normals) / jnp.sum(normals**2)
+            gradients -= jnp.where(jnp.isfinite(factor), factor, 0) * normals
+        return objective, self.integrate(grid, gradients).replace(lowest_sample=lowest)
 
     def survey_points(self, context: MoveContext) -> Points:
         return jax.vmap(self._grid(context).point)(jnp.arange(CELLS, dtype=jnp.int32))
@@ -194,3 +213,15 @@ class Scan(Move):
         seen = jnp.where(outcome.new & (ratio > 0), 1 / (1 + (RIPPLE_RATIO / ratio) ** 3), 0)
         ripples = jnp.where(self.ripples < 0, seen, self.ripples + RIPPLE_SMOOTHING * (seen - self.ripples))
         return self.replace(ripples=jnp.where(outcome.from_restart, ripples, self.ripples))
+
+
+def _slopes(
+    objective: Objective, cube: UnitCube, point: Vector
+) -> tuple[Objective, tuple[Vector, Vector | None]]:
+    if (standing := objective.incumbent.standing) is None:
+        objective, gradient = cube.gradient(objective, point)
+        return objective, (gradient, None)
+    x = cube.decode(objective, point)
+    objective, found = objective.differentiate(x)
+    normal = apply(found.jacobian.T, standing.multipliers)
+    return objective, (found.gradient * cube.slope(x), normal * cube.slope(x))
