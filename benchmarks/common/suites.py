@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import pscd_jax as pscd
-from benchmarks.common.held_out import FAMILIES
 from benchmarks.common.nist import regressions
+from benchmarks.common.validation import FAMILIES
 from pscd_jax import problems
 from pscd_jax.problems import Problem
 
@@ -99,7 +99,7 @@ def bbob(size: int) -> Iterator[Case]:
         yield Case(f"f{which + 1}-{size}", 2000 * size, functools.partial(instance, which))
 
 
-def held_out() -> Iterator[Case]:
+def validation() -> Iterator[Case]:
     def instance(name: str, fun: Callable[..., jax.Array], which: int, seed: int) -> Problem:
         family = FAMILIES[name]
         args = (np.int32(which), family.truth(seed))
@@ -127,7 +127,7 @@ def cases(suite: str, nist: Path | None) -> list[Case]:
         return [*bbob(5), *bbob(10)]
     if suite == "clusters":
         return list(unchanging(problems.select(CLUSTERS), 100_000))
-    return list({"paper": paper, "gkls": gkls, "held-out": held_out}[suite]())
+    return list({"paper": paper, "gkls": gkls, "validation": validation}[suite]())
 
 
 def cost(case: Case, seed: int, solver: pscd.Solver, fused: bool | None = None) -> int | None:

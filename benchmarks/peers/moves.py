@@ -15,7 +15,7 @@ from benchmarks.common.suites import cases, cost, score
 from pscd_jax.solvers.auto.moves import MOVES, Restart, Resume
 
 RUNS = 30
-CHOSEN = {"bbob": ["f4-5", "f7-5", "f15-5"], "clusters": ["LJ-19"], "held-out": ["cone-6"]}
+CHOSEN = {"bbob": ["f4-5", "f7-5", "f15-5"], "clusters": ["LJ-19"], "validation": ["cone-6"]}
 
 
 class Without(pscd.Auto):

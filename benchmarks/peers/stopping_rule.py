@@ -13,7 +13,7 @@ import pscd_jax as pscd
 from benchmarks.common import pages
 from benchmarks.common.suites import Case, cases, total
 
-RUNS = {"paper": 20, "nist": 10, "gkls": 40, "held-out": 20}
+RUNS = {"paper": 20, "nist": 10, "gkls": 40, "validation": 20}
 THOROUGHNESS = (1.0, 0.3)
 
 

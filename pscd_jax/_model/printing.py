@@ -1,7 +1,7 @@
 """A result in words."""
 
 import collections
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,8 +13,16 @@ from pscd_jax._util.pytree import ARRAYS, PyTree
 if TYPE_CHECKING:
     from pscd_jax.result import Feasibility, Result
 
-# Where a further start finds a new minimum with a higher chance than this, `print` warns of a lower one.
-MANY_UNSEEN = 0.2
+R = TypeVar("R", bound="Result")
+
+EXACT, CONFIRMED = "so no lower minimum exists", "so it is almost surely the global minimum"
+LIKELY = "and a long search found nothing lower, so it is probably the global minimum"
+DOUBTFUL = "and the search was short, so a lower one may exist"
+# These come from the generated problems. So many independent starts confirm a value.
+MANY_HITS = 4
+# The work without a gain that makes a search long, after 0, 1, and more hits. It grows with the square root
+# of the number of variables, up to a limit.
+LONG_SEARCH, MAX_COUNTED = (4000, 3000, 1000), 200
 # More runs than this are summarised, and more active constraints are counted.
 MAX_LISTED_RUNS, MAX_LISTED_ROWS = 24, 5
 
@@ -99,11 +107,32 @@ def describe_evidence(result: "Result") -> str:
         confirmed = np.greater(evidence.hits, 1)
         runs = f"{confirmed.sum()} of {confirmed.size} runs"
         return f"In {runs}, several independent starts ended at the run's best value."
-    starts, hits, unseen = int(evidence.starts), int(evidence.hits), float(evidence.unseen)
+    starts, hits, verdict = int(evidence.starts), int(evidence.hits), judge_evidence(result)
+    if verdict == EXACT:
+        return f"The sum of squares has reached 0, {verdict}."
     found = f"{hits} of {starts} independent start{'s' * (starts != 1)} ended at this value"
-    if hits < 2 or unseen > MANY_UNSEEN:
-        return f"{found}, and new minima may still appear, so a lower one may exist."
-    return f"{found}; about 1 in {round(1 / unseen)} further starts would end at a new value, lower or not."
+    found = found if hits else "Only moves between minima led to this value"
+    remedy = " Search longer, as with Auto(thoroughness=3)." * (verdict == DOUBTFUL)
+    return f"{found}, {verdict}.{remedy}{vars(result).get('_advice', '')}"
+
+
+def judge_evidence(result: "Result") -> str:
+    """The clause that ends the sentence on one run. `benchmarks/tuning/report.py` counts its misses."""
+    evidence = result.evidence
+    assert evidence is not None
+    if evidence.is_exact is not None and evidence.is_exact:
+        return EXACT
+    if evidence.hits >= MANY_HITS:
+        return CONFIRMED
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(result.x) if isinstance(leaf, ARRAYS))
+    needed = LONG_SEARCH[min(int(evidence.hits), len(LONG_SEARCH) - 1)] * min(size, MAX_COUNTED) ** 0.5
+    return LIKELY if evidence.since_gain is not None and evidence.since_gain >= needed else DOUBTFUL
+
+
+def with_advice(result: R, advice: str) -> R:
+    """`result`, with a sentence to print after its evidence. It is text, so `jax.tree.map` drops it."""
+    vars(result := result.replace()).update({"_advice": advice} if advice else {})
+    return result
 
 
 def _text(tree: PyTree) -> str:

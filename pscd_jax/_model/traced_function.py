@@ -16,7 +16,8 @@ from pscd_jax._model.evaluation import Evaluation, Request, Wanted
 from pscd_jax._model.feasibility import Rows, Table
 from pscd_jax._model.linearization import Linearization, factorize, jacobian, linearize
 from pscd_jax._model.space import Space
-from pscd_jax._tracing.interpreter import run, without_constants
+from pscd_jax._tracing.cpu_loop import ARITHMETIC, CARRIERS
+from pscd_jax._tracing.interpreter import run, walk, without_constants
 from pscd_jax._tracing.primitives import copy_literals, may_be_random, may_raise, numbers_computed
 from pscd_jax._tracing.sequential_vmap import has_collectives
 from pscd_jax._tracing.singularities import with_finite_slopes
@@ -195,6 +196,12 @@ class TracedFunction:
     def derivative(self, x: Vector, space: Space, data: Data) -> tuple[Scalar, PyTree, Vector]:
         """The value, the aux and the gradient at `x`."""
         return _differentiate(lambda x: self(x, space, data), x, self._autodiff)
+
+    @functools.cached_property
+    def is_arithmetic(self) -> bool:
+        """Whether it needs no library, no callback and no random number."""
+        names = {equation.primitive.name for equation in walk(*self._program.jaxpr.eqns)}
+        return names <= ARITHMETIC | CARRIERS and not any(name.startswith("random") for name in names)
 
     @property
     def has_source(self) -> bool:

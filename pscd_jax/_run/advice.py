@@ -8,6 +8,8 @@ import numpy as np
 
 from pscd_jax._model.evaluation import Wanted
 from pscd_jax._model.inputs import Inputs
+from pscd_jax._model.printing import with_advice
+from pscd_jax._model.space import Space
 from pscd_jax._model.traced_function import TracedFunction
 from pscd_jax._run.evaluator import CompiledEvaluator
 from pscd_jax._util.warn import warn
@@ -19,6 +21,8 @@ PATIENCE = 10.0
 CHEAP = 0.5
 # In float32, a sum of squares is reliable for residuals between these sizes.
 SMALLEST_RESIDUAL, LARGEST_RESIDUAL = 1e-14, 1e17
+# Proofs usually finish for so many variables, and for a function that computes so many numbers.
+PROVABLE, PROVABLE_IN_FIT, PROVABLE_COST = 5, 4, 20_000
 
 
 class JitAdvice:
@@ -63,3 +67,11 @@ def check_range_of_squares(function: TracedFunction, inputs: Inputs, result: Res
                 f"float32 cannot hold the squares of residuals of about {size:.0e}, so x is arbitrary. "
                 "Divide them by their typical size, or call jax.config.update('jax_enable_x64', True)."
             )
+
+
+def advise_proof(function: TracedFunction, space: Space, result: Result) -> Result:
+    """Point to `certify` where it should finish: for a few variables, and a little plain arithmetic."""
+    limit = PROVABLE_IN_FIT if function.is_least_squares else PROVABLE
+    if result.evidence is None or space.size > limit or function.cost > PROVABLE_COST or not space.is_finite:
+        return result
+    return with_advice(result, " With so few variables, certify should settle it." * function.is_arithmetic)

@@ -12,7 +12,7 @@ from pscd_jax._implicit import with_implicit_derivatives
 from pscd_jax._model.inputs import Inputs
 from pscd_jax._model.traced_function import TracedFunction
 from pscd_jax._run import lockstep, repeatability
-from pscd_jax._run.advice import JitAdvice, check_range_of_squares
+from pscd_jax._run.advice import JitAdvice, advise_proof, check_range_of_squares
 from pscd_jax._run.arguments import check_fused, is_under_transformation, prepare
 from pscd_jax._run.batching import with_rounds
 from pscd_jax._run.interrupts import Deadline
@@ -105,7 +105,7 @@ def minimize(
             if fused is not False and not (progress or callback or deadline.is_set):
                 _advice.note(function, inputs, time.monotonic() - deadline.began, runner.state.driver.seconds)
             check_range_of_squares(function, inputs, result)
-            return result
+            return advise_proof(function, inputs.space, result)
     if time_limit is not None:
         raise TypeError(
             "time_limit needs a plain call: under jit, vmap or grad there is no clock. Use max_evals there."

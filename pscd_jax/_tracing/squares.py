@@ -122,7 +122,7 @@ class SumOfSquares:
             return rule
 
         rules = {value: replaced(value, square) for value, square in zip(self._squares, squares, strict=True)}
-        rules |= {value: lambda values, inner=inner: values[inner] for value, inner in self._roots.items()}  # type: ignore[misc]
+        rules |= {value: lambda values, inner=inner: values[inner] for value, inner in self._roots.items()}
         return program.evaluate(inputs, [self._total], rules)[0] + self._shift
 
     def _enter(self) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from pscd_jax._model.feasibility import Rows
+from pscd_jax._model.printing import with_advice
 from pscd_jax._model.space import Space
 from pscd_jax._model.traced_function import Data, TracedFunction
 from pscd_jax._run.arguments import as_box
@@ -129,6 +130,7 @@ def with_errors(
         status = jnp.where(lacks, np.int32(Status.TOO_FEW_POINTS), result.status)
         inherited |= {"status": status, "success": result.success & ~lacks}
     fit = Fit(**inherited, **fields, problem=problem, absolute_sigma=bool(absolute_sigma), errordef=errordef)
+    fit = with_advice(fit, vars(result).get("_advice", ""))
     return fit.with_first_error(result.first_error).with_fingerprint(measurer.fingerprint())
 
 

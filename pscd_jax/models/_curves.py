@@ -59,7 +59,11 @@ class Sinusoid(Repeated):
 
 @dataclasses.dataclass(frozen=True)
 class Polynomial(Basic):
-    """`c0 + c1 * (x - origin) + ...`, up to the power `degree`."""
+    """`c0 + c1 * (x - origin) + ...`, a background.
+
+    Args:
+        degree: the highest power.
+    """
 
     HAS_ORIGIN = True
 

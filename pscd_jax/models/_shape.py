@@ -85,6 +85,12 @@ class Basic(Shape):
 
 @dataclasses.dataclass(frozen=True)
 class Repeated(Basic):
+    """A shape that may come several times.
+
+    Args:
+        n: the number of terms.
+    """
+
     n: int = 1
 
     def __post_init__(self) -> None:

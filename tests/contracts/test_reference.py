@@ -19,6 +19,8 @@ NOT_CALLED = ("Objective", "Page", "Status")
 FIELD_TYPES = {"pscd_jax.result.Feasibility"}
 PRIVATE_FIELDS = {
     "Fit": {"root", "rise", "problem", "flat", "is_jump", "limit_distances", "absolute_sigma", "rescaled_fun"}
+    | {"free_count", "points", "errordef", "local_because"},
+    "Auto": {"tuning"},
 }
 
 

@@ -43,6 +43,7 @@ def test_one_basin_ends_early_and_every_start_is_a_hit():
     assert evidence.hits == evidence.starts >= 6 and evidence.distinct == 1
     assert result.minima.count == 1 and result.minima.hits[0] >= evidence.hits
     assert f"{evidence.hits} of {evidence.starts} independent starts ended at this value" in str(result)
+    assert "certify should settle it" in str(result)
 
 
 def undefined_region(x):
@@ -133,14 +134,16 @@ def test_flat_minima_in_float32_are_listed_once(seed):
 @pytest.mark.parametrize(
     ("counts", "words"),
     [
-        ((40, 12, 3, 1 / 41), "12 of 40 independent starts ended at this value; about 1 in 41 further"),
-        ((30, 0, 28, 0.9), "0 of 30 independent starts ended at this value, and new minima may still appear"),
+        ((40, 12, 3, 1 / 41), "12 of 40 independent starts ended at this value, so it is almost surely"),
+        ((40, 2, 30, 0.6, 1e4), "2 of 40 independent starts ended at this value, and a long search"),
+        ((9, 1, 9, 0.9, 10, True), "reached 0, so no lower minimum exists"),
+        ((30, 0, 28, 0.9, 99), "Only moves between minima led to this value, and the search was short"),
         (([9, 9], [5, 1], [2, 7], [0.1, 0.7]), "In 1 of 2 runs"),
     ],
 )
 def test_the_sentence_says_what_the_starts_found(counts, words):
     evidence = pscd.Evidence(*map(np.asarray, counts))
-    result = pscd.Result(0, 0, None, 0, 0, 0, pscd.Status.CONVERGED, True, evidence=evidence)
+    result = pscd.Result(np.zeros(2), 0, None, 0, 0, 0, pscd.Status.CONVERGED, True, evidence=evidence)
     assert words in describe_evidence(result)
     assert describe_evidence(result.replace(status=pscd.Status.TARGET_MET)) == ""
 

@@ -1,13 +1,13 @@
-"""The default solver on problems that it was not tuned on, beside the best peer for each.
+"""The default solver on the validation set, beside the best peer for each.
 
-python -m benchmarks.peers.held_out
+python -m benchmarks.peers.validation
 """
 
 import jax
 
 from benchmarks.common import pages
-from benchmarks.common.held_out import KINDS
 from benchmarks.common.suites import cases, total
+from benchmarks.common.validation import KINDS
 from benchmarks.peers.evaluations import measure
 
 RUNS, RIVALS = 18, ("dual_annealing", "multistart")
@@ -18,7 +18,7 @@ MARGIN = 1.3
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     ours, best = {}, {}
-    for case in cases("held-out", None):
+    for case in cases("validation", None):
         ours[case.name] = measure("auto", case, RUNS)
         best[case.name] = min((measure(rival, case, RUNS) for rival in RIVALS), key=lambda score: score[1])
         print(case.name, ours[case.name], best[case.name], flush=True)

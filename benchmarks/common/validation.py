@@ -1,4 +1,4 @@
-"""A second set of problems, which `Auto` is not tuned on. It only accepts or rejects a finished change.
+"""A validation set of problems. It accepts or rejects a finished change.
 
 Every minimum is known by construction: a fit's data come from its own model, without noise. Each seed moves
 the minimum within the box.
