@@ -318,7 +318,7 @@ class Layout:
 def _with_missing_keys(argument: str, tree: PyTree, defaults: PyTree) -> PyTree:
     if type(tree) is not dict or type(defaults) is not dict:
         return tree
-    check_names(argument, tree, defaults)
+    check_names(f"{argument} does not have the structure of the box: it", tree, defaults)
     return defaults | {
         name: _with_missing_keys(argument, part, defaults[name]) for name, part in tree.items()
     }
