@@ -42,10 +42,7 @@ BOUNDS = {
 
 energy = np.arange(100)
 counts = np.random.default_rng(0).poisson(spectrum(energy, TRUE))
-box = pscd.Box(*({name: pair[side] for name, pair in BOUNDS.items()} for side in (0, 1)))
-fit = pscd.curve_fit(
-    spectrum, energy, counts, box, key=jax.random.key(0), sigma=np.sqrt(counts), absolute_sigma=True
-)
+fit = pscd.curve_fit(spectrum, energy, counts, BOUNDS, likelihood="poisson")
 print(fit)
 
 if __name__ == "__main__" and len(sys.argv) > 1:

@@ -122,11 +122,11 @@ def judge_evidence(result: "Result") -> str:
     assert evidence is not None
     if evidence.is_exact is not None and evidence.is_exact:
         return EXACT
-    if evidence.hits >= MANY_HITS:
+    if int(evidence.hits) >= MANY_HITS:
         return CONFIRMED
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(result.x) if isinstance(leaf, ARRAYS))
     needed = LONG_SEARCH[min(int(evidence.hits), len(LONG_SEARCH) - 1)] * min(size, MAX_COUNTED) ** 0.5
-    return LIKELY if evidence.since_gain is not None and evidence.since_gain >= needed else DOUBTFUL
+    return LIKELY if evidence.since_gain is not None and float(evidence.since_gain) >= needed else DOUBTFUL
 
 
 def with_advice(result: R, advice: str) -> R:

@@ -79,7 +79,7 @@ def _summary(fit: "Fit") -> list[str]:
     sentences = fit.message, local, describe_evidence(fit), describe_failures(fit, "The model")
     lines = [*filter(None, sentences), f"Evaluations: {int(fit.nfev) + int(fit.ngev):,}"]
     if fit.chi_square is None or fit.dof is None:
-        name = "Negative log-likelihood" if fit.errordef is None or fit.errordef == 0.5 else "Minimum"
+        name = "Negative log-likelihood" if fit.errordef is None or float(fit.errordef) == 0.5 else "Minimum"
         return [*lines, f"{name}: {float(fit.fun):.8g}"]
     if not np.isfinite(fit.fun):
         return lines

@@ -103,8 +103,15 @@ def curve_fit(
         )  # fmt: skip
     if return_fit:
         return jax.device_get(fit)
-    _check_ending(fit, cap)
     popt, pcov = np.array(fit.x), np.array(fit.covariance)
+    # The optimality check may move a parameter that has no effect, where SciPy leaves it at its start.
+    reset = np.where(np.isinf(np.diag(pcov)), start, popt)
+    is_idle = (reset != popt).any() and np.array_equal(
+        *(model.values(None, each, y.shape) for each in (popt, reset))
+    )
+    popt = reset if is_idle else popt
+    if not (is_idle and int(fit.status) == Status.DIVERGED):
+        _check_ending(fit, cap)
     if not np.isfinite(pcov).all():
         pcov.fill(np.inf)
         warnings.warn("Covariance of the parameters could not be estimated", OptimizeWarning, stacklevel=2)

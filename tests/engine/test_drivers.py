@@ -50,7 +50,7 @@ def test_another_variable_or_constraint_needs_no_new_solver():
         return len(count)
 
     solve(3, 1)
-    assert solve(5, 3) == 2  # The value and the derivatives.
+    assert solve(5, 3) == 3  # The value, the derivatives and the residuals' Jacobian.
 
 
 @pytest.mark.parametrize("limits", [{"max_evals": 3}, {"max_values": 700}, {"target": 30.0}])

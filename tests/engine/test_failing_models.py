@@ -79,7 +79,11 @@ def test_the_search_goes_on_quietly_and_reports_the_first_error(fun, capfd, capl
 def test_an_error_counts_like_nan():
     raising = pscd.minimize(by_callback, BOX, key=KEY, max_evals=300)
     undefined = pscd.minimize(
-        lambda x: bowl(x + jnp.where(x[0] < 0.5, jnp.nan, 0)), BOX, key=KEY, max_evals=300
+        lambda x: bowl(x + jnp.where(x[0] < 0.5, jnp.nan, 0)),
+        BOX,
+        key=KEY,
+        max_evals=300,
+        solver=pscd.Auto(detect_squares=False),
     )
     assert (raising.nfev, raising.ngev, raising.fun) == (undefined.nfev, undefined.ngev, undefined.fun)
     assert undefined.failures == 0 and undefined.first_error is None

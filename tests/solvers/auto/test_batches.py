@@ -109,7 +109,9 @@ def test_newton_steps_hasten_the_last_part_of_a_descent():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
     scales = np.geomspace(1, 1e3, 8)
     bowl = lambda x: jnp.sum((scales * (rotation @ (x - 1))) ** 2)  # noqa: E731
-    result = solve(bowl, pscd.Box(-4.0, 5.0, shape=8), pscd.Auto(batch_size=32), target=1e-8)
+    result = solve(
+        bowl, pscd.Box(-4.0, 5.0, shape=8), pscd.Auto(batch_size=32, detect_squares=False), target=1e-8
+    )
     assert result.success and result.rounds <= 12
 
 

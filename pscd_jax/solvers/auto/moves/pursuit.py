@@ -66,7 +66,7 @@ class Coverage(Node):
     """How far the variables have been scanned through the lowest minimum."""
 
     lowest: Point
-    remaining: Count  # variables
+    remaining: Count  # passes, of which each variable gets two
     has_fine_dips: Flag  # whether any scan so far has needed a second pass
     fine: FineScan
     redraws: Count  # the candidates that follow this round's start
@@ -169,12 +169,15 @@ class Pursuit(Move):
         )
         offers = was_fine & ~fine.is_offered & (fine.score < jnp.where(fine.is_running, level, jnp.inf))
         start = jnp.where(was_fine, jnp.where(along, context.cube.place(fine.place), fine.base), start)
+        variables = context.variables.count.astype(jnp.int32)
+        # Each variable first gets a coarse pass alone, which is often enough and far cheaper.
+        has_fine_dips = coverage.has_fine_dips | planned.is_running
+        planned = planned.replace(counts=jnp.where(coverage.remaining > variables, 0, planned.counts))
         fine = select(was_fine, fine.replace(is_offered=fine.is_offered | offers), planned)
 
-        variables = context.variables.count.astype(jnp.int32)
         coverage = coverage.replace(
             remaining=jnp.maximum(coverage.remaining - ~fine.is_running, 0),
-            has_fine_dips=coverage.has_fine_dips | fine.is_running,
+            has_fine_dips=has_fine_dips,
             fine=fine,
             redraws=offers * REDRAWS * (variables - 1),
         )
@@ -206,7 +209,7 @@ class Pursuit(Move):
         )
         afresh = old.replace(
             lowest=end,
-            remaining=outcome.variables.count.astype(jnp.int32),
+            remaining=2 * outcome.variables.count.astype(jnp.int32),
             fine=FineScan.none(old.fine.base, SAMPLES),
         )
         return self.replace(coverage=select(is_new, afresh, old))
