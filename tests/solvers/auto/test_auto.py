@@ -22,7 +22,10 @@ class TestAuto(Conformance):
     solver = pscd.Auto()
 
 
-@pytest.mark.parametrize(("name", "mean_cost"), [("WF", 200), ("GKLS-3h-1", 3000), ("LJ-13", 8000)])
+@pytest.mark.parametrize(
+    ("name", "mean_cost"),
+    [("WF", 200), ("GKLS-3h-1", 3000), pytest.param("LJ-13", 8000, marks=pytest.mark.slow)],
+)
 def test_finds_the_global_minimum_cheaply(name, mean_cost):
     problem = problems.get(name)
     result = pscd.minimize_many(

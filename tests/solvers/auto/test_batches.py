@@ -80,6 +80,7 @@ def test_a_run_repeats_and_a_checkpoint_changes_nothing(tmp_path):
     assert search(3500).run(checkpoint=path).rounds > whole.rounds
 
 
+@pytest.mark.slow
 def test_the_lanes_share_their_minima():
     result = solve(himmelblau, pscd.Box(-5.0, 5.0, shape=2))
     assert result.success and result.minima.count == 4 and result.evidence.hits > 1
@@ -105,6 +106,7 @@ def test_a_guess_an_aux_and_undefined_regions():
     assert solve(lambda x: jnp.nan * x[0]).status == Status.NO_FINITE_VALUE
 
 
+@pytest.mark.slow
 def test_newton_steps_hasten_the_last_part_of_a_descent():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
     scales = np.geomspace(1, 1e3, 8)
