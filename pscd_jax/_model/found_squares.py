@@ -22,7 +22,8 @@ from pscd_jax._util.types import Residuals, Vector
 # Gauss-Newton takes about this many times fewer iterations than BFGS. A gradient costs so many values, and
 # the solver's own work in an iteration as much as computing so many numbers.
 SAVING, GRADIENT_COST, OVERHEAD = 3, 4, 100_000
-MAX_VARIABLES = 40
+# With more variables, a Gauss-Newton step's own factorisations outweigh the saving.
+MAX_VARIABLES = 16
 # Forward mode cannot pass through these, or would call the host once for each variable.
 WITHOUT_JACOBIAN = ("custom_vjp", "custom_lin", "callback", "ffi_call", "shard_map")
 

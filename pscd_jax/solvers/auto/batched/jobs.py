@@ -14,7 +14,7 @@ from pscd_jax._model.evaluation import DERIVATIVES, VALUE, WELCOME, Evaluation
 from pscd_jax._util.pytree import Node, when
 from pscd_jax._util.types import Count, Flag, Key, Points
 from pscd_jax.solvers.auto.moves.base import UNIFORMS, Candidates, Move, MoveContext, Point, Start, Surveyed
-from pscd_jax.solvers.auto.moves.fine_scan import own_effects
+from pscd_jax.solvers.auto.moves.fine_scan import own_effect
 from pscd_jax.solvers.common.batches import where_rows
 from pscd_jax.solvers.common.random import draw
 
@@ -185,9 +185,8 @@ def as_surveyed(context: MoveContext, points: Points, found: Evaluation) -> Surv
     gradients = found.gradient * slopes
     is_usable = jnp.isfinite(gradients) & (found.score < jnp.inf)[:, None] & context.variables.free[None]
     gains = jnp.zeros_like(found.score) if found.projected is None else jnp.sum(found.projected**2, axis=1)
-    effects = (
-        jnp.zeros_like(slopes)
-        if found.factor is None
-        else jax.vmap(own_effects)(found.factor * slopes[:, None])
-    )
+    effects = jnp.zeros_like(slopes)
+    if found.factor is not None:
+        of_each = jax.vmap(jax.vmap(own_effect, (None, 0)), (0, None))
+        effects = of_each(found.factor * slopes[:, None], np.eye(context.size, dtype=bool))
     return Surveyed(found.score, jnp.where(is_usable, gradients, 0), gains, effects)

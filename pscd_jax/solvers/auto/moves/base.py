@@ -101,7 +101,7 @@ class Surveyed(Node):
     values: Values
     gradients: Points  # in the cube; 0 where they are not finite
     gains: Values  # for a `LeastSquares`, how far each value falls in the linear model
-    effects: Points  # and each variable's `own_effects`
+    effects: Points  # and each variable's `own_effect`
 
 
 class Start(Node):

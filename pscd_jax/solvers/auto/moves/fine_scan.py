@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from pscd_jax._util.pytree import Node
-from pscd_jax._util.types import Count, Flag, Matrix, Scalar, Vector
+from pscd_jax._util.types import Count, Flag, Mask, Matrix, Scalar, Vector
 from pscd_jax.solvers.auto.archive import ranks
 
 # Samples for each width, and at most in one scan.
@@ -22,16 +22,14 @@ MIN_DIPS = 4
 DOMINANT = 100.0
 
 
-def own_effects(factor: Matrix) -> Vector:
-    """The length of each column of the Jacobian, without what the most similar one can take over.
+def own_effect(factor: Matrix, along: Mask) -> Scalar:
+    """The length of one column of the Jacobian, without what the most similar other one can take over.
 
     A phase takes over most of a frequency's, where the times lie far from 0.
     """
-    lengths = jnp.sqrt(jnp.sum(factor**2, axis=0))
-    units = factor / jnp.where(lengths > 0, lengths, 1)[None]
-    cosines = jnp.sum(units[:, :, None] * units[:, None], axis=0)
-    shared = jnp.max(jnp.where(np.eye(lengths.size, dtype=bool), 0, cosines**2), axis=0)
-    return lengths * jnp.sqrt(jnp.maximum(1 - shared, 0))
+    column, squares = jnp.sum(jnp.where(along[None], factor, 0), axis=1), jnp.sum(factor**2, axis=0)
+    overlaps = jnp.sum(factor * column[:, None], axis=0) / jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    return jnp.sqrt(jnp.maximum(jnp.sum(column**2) - jnp.max(jnp.where(along, 0, overlaps**2)), 0))
 
 
 class FineScan(Node):

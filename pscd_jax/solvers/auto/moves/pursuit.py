@@ -27,7 +27,7 @@ from pscd_jax.solvers.auto.moves.base import (
     Surveyed,
     Variables,
 )
-from pscd_jax.solvers.auto.moves.fine_scan import FineScan, own_effects
+from pscd_jax.solvers.auto.moves.fine_scan import FineScan, own_effect
 from pscd_jax.solvers.common.random import pick
 from pscd_jax.solvers.common.vectors import dot
 
@@ -106,7 +106,7 @@ class Pursuit(Move):
             point = take(points, found.taken)
             objective, squares = context.cube.squares(objective, point)
             objective, (factor, projected) = context.cube.linearize(objective, point)
-            return objective, found.add(squares, projected, jnp.sum(jnp.where(along, own_effects(factor), 0)))
+            return objective, found.add(squares, projected, own_effect(factor, along))
 
         def wants_more(found: Scores) -> Flag:
             return (found.taken < SAMPLES) & (self.coverage.fine.is_running | ~found.is_flat)
