@@ -107,7 +107,7 @@ def curve_fit(
     # The optimality check may move a parameter that has no effect, where SciPy leaves it at its start.
     reset = np.where(np.isinf(np.diag(pcov)), start, popt)
     is_idle = (reset != popt).any() and np.array_equal(
-        *(model.values(None, each, y.shape) for each in (popt, reset))
+        model.values(None, popt, y.shape), model.values(None, reset, y.shape)
     )
     popt = reset if is_idle else popt
     if not (is_idle and int(fit.status) == Status.DIVERGED):

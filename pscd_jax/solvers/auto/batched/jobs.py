@@ -188,5 +188,5 @@ def as_surveyed(context: MoveContext, points: Points, found: Evaluation) -> Surv
     effects = jnp.zeros_like(slopes)
     if found.factor is not None:
         of_each = jax.vmap(jax.vmap(own_effect, (None, 0)), (0, None))
-        effects = of_each(found.factor * slopes[:, None], np.eye(context.size, dtype=bool))
+        effects = of_each(found.factor * slopes[:, None], jnp.eye(context.size, dtype=bool))
     return Surveyed(found.score, jnp.where(is_usable, gradients, 0), gains, effects)
