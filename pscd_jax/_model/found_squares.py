@@ -13,7 +13,7 @@ from pscd_jax._model.evaluation import Evaluation
 from pscd_jax._model.link import Link
 from pscd_jax._model.space import Space
 from pscd_jax._model.traced_function import Data, TracedFunction
-from pscd_jax._tracing.interpreter import run, walk
+from pscd_jax._tracing.interpreter import run
 from pscd_jax._tracing.singularities import with_finite_slopes
 from pscd_jax._tracing.squares import SumOfSquares, Unrecognised
 from pscd_jax._util.pytree import is_traced
@@ -53,8 +53,7 @@ class FoundSquares(TracedFunction):
         is_unusual = found.may_be_random or found.has_effects or found.has_collectives or found._eager
         if size > MAX_VARIABLES or is_unusual or found.value_dtype != space.dtype:
             return None
-        names = {equation.primitive.name for equation in walk(*found._program.jaxpr.eqns)}
-        if any(word in name for name in names for word in WITHOUT_JACOBIAN):
+        if any(word in name for name in found.primitive_names for word in WITHOUT_JACOBIAN):
             return None
         try:
             found.form = form = SumOfSquares(found._program, len(found._inline))

@@ -198,9 +198,13 @@ class TracedFunction:
         return _differentiate(lambda x: self(x, space, data), x, self._autodiff)
 
     @functools.cached_property
+    def primitive_names(self) -> frozenset[str]:
+        return frozenset(equation.primitive.name for equation in walk(*self._program.jaxpr.eqns))
+
+    @property
     def is_arithmetic(self) -> bool:
         """Whether it needs no library, no callback and no random number."""
-        names = {equation.primitive.name for equation in walk(*self._program.jaxpr.eqns)}
+        names = self.primitive_names
         return names <= ARITHMETIC | CARRIERS and not any(name.startswith("random") for name in names)
 
     @property
