@@ -88,5 +88,5 @@ def test_a_weak_period_among_a_thousand_cycles_is_found():
 
     y = waves(t, np.array([[7, 2], [400, 5.31], [1, 2]])) + 1.5 * rng.normal(size=t.size)
     box = pscd.Box(np.tile([[0], [2], [0.0]], 2), np.tile([[30], [2000], [2 * np.pi]], 2))
-    fit = pscd.curve_fit(waves, t, y, box, max_evals=8000)
+    fit = pscd.curve_fit(waves, t, y, box)
     assert abs(fit.x[1].min() - 5.31) < 0.01
