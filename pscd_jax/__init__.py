@@ -18,6 +18,7 @@ from pscd_jax.fitting.curve_fit import curve_fit
 from pscd_jax.fitting.errors import estimate_errors
 from pscd_jax.fitting.fit import Fit
 from pscd_jax.least_squares import LeastSquares
+from pscd_jax.noisy import Noisy
 from pscd_jax.objective import Objective
 from pscd_jax.penalized import LinearModel, Penalized
 from pscd_jax.result import Evidence, Minima, Result, Status
@@ -48,6 +49,7 @@ __all__ = [
     "LeastSquares",
     "LinearModel",
     "Minima",
+    "Noisy",
     "Objective",
     "Optax",
     "Penalized",

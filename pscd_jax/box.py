@@ -24,9 +24,11 @@ class Box(Node, init=False):
             serves wherever a box does.
         shape: the shape to spread the bounds over.
         log: search in the logarithm; a bool, or one for each coordinate or leaf. A dict needs only the keys
-            that are True, here and for `integer`.
+            that are True, here and below.
         integer: take whole numbers only; a bool, or one for each coordinate or leaf. The function gets them
             as floats. Their bounds are drawn in to the nearest whole numbers.
+        periodic: the function repeats over that side, as over an angle; a bool, or one for each coordinate or
+            leaf. Steps and distances wrap around, and those bounds are never active.
 
     Example:
         >>> Box(-5.12, 5.12, shape=10).size
@@ -47,22 +49,28 @@ class Box(Node, init=False):
         shape: int | Sequence[int] | None = None,
         log: PyTree = False,
         integer: PyTree = False,
+        periodic: PyTree = False,
     ) -> None:
         if upper is None and isinstance(lower, Mapping):
             lower, upper = sides_by_name(lower)
         layout = _layout_of_bounds(lower, upper, shape)
-        space = Space.of(layout, [], lower, upper, log, integer)
+        space = Space.of(layout, [], lower, upper, log, integer, periodic)
         vars(self).update(space=space, _order=layout.order_in(lower))
 
     @classmethod
     def from_pairs(
-        cls, pairs: Iterable[Sequence[Any]], *, log: PyTree = False, integer: PyTree = False
+        cls,
+        pairs: Iterable[Sequence[Any]],
+        *,
+        log: PyTree = False,
+        integer: PyTree = False,
+        periodic: PyTree = False,
     ) -> "Box":
         """Build a box from SciPy's `[(lower, upper), ...]`, where None means no bound.
 
         Args:
             pairs: a `(lower, upper)` for each variable.
-            log, integer: as for `Box`.
+            log, integer, periodic: as for `Box`.
         """
         try:
             sides = [(-np.inf if lo is None else lo, np.inf if hi is None else hi) for lo, hi in pairs]
@@ -70,11 +78,20 @@ class Box(Node, init=False):
             raise ValueError(
                 f"pairs must hold one (lower, upper) for each variable, as in [(0, 1), (-2, 2)]: {pairs!r}."
             ) from None
-        return cls([lo for lo, _ in sides], [hi for _, hi in sides], log=log, integer=integer)
+        return cls(
+            [lo for lo, _ in sides], [hi for _, hi in sides], log=log, integer=integer, periodic=periodic
+        )
 
     @classmethod
     def like(
-        cls, params: PyTree, lower: PyTree, upper: PyTree, *, log: PyTree = False, integer: PyTree = False
+        cls,
+        params: PyTree,
+        lower: PyTree,
+        upper: PyTree,
+        *,
+        log: PyTree = False,
+        integer: PyTree = False,
+        periodic: PyTree = False,
     ) -> "Box":
         """Spread bounds over the floating-point arrays of `params`; its other leaves stay as they are.
 
@@ -82,11 +99,11 @@ class Box(Node, init=False):
             params: a pytree, such as a Flax or an Equinox model. Its Python numbers are variables where it
                 has no floating-point array, as in `[1, 2]`, or is made of dicts, lists and tuples of floats
                 alone. In a model they are settings, and stay.
-            lower, upper, log, integer: as for `Box`. Each is one value, or a pytree that matches `params` or
+            lower, upper, log, integer, periodic: as for `Box`. Each is one value, or a pytree that matches `params` or
                 its upper levels.
         """
         box = object.__new__(cls)
-        space = Space.of(*Layout.of_model(with_arrays(params)), lower, upper, log, integer)
+        space = Space.of(*Layout.of_model(with_arrays(params)), lower, upper, log, integer, periodic)
         vars(box).update(space=space, _order=space.layout.order_in(params))
         return box
 
@@ -114,14 +131,19 @@ class Box(Node, init=False):
         space = self.space
         if not isinstance(space, Space) or not isinstance(space.lower, ARRAYS):  # JAX's placeholders
             return f"Box({jax.tree.leaves(space)!r})"
-        log = "" if space.log is None else f", log={space.log}"
-        integer = "" if space.integer is None else f", integer={space.integer}"
-        return f"Box({self.lower}, {self.upper}{log}{integer})"
+        flags = "".join(f", {name}={mask}" for name, mask in flags_of(self).items())
+        return f"Box({self.lower}, {self.upper}{flags})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "space" not in state:  # Release 0.1 kept the space's fields in the box.
             state = {"space": Space(**{name.removeprefix("_"): value for name, value in state.items()})}
         vars(self).update(state)
+
+
+def flags_of(box: Box) -> dict[str, Any]:
+    """The box's keywords that mark some coordinates, with a flag for each entry of the flat vector."""
+    masks = {name: getattr(box.space, name) for name in ("log", "integer", "periodic")}
+    return {name: mask for name, mask in masks.items() if mask is not None}
 
 
 def written_order(box: Box) -> tuple[int, ...]:

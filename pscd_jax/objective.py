@@ -84,6 +84,11 @@ class Objective:
         """The relative rounding error of a value."""
         return float(max(np.finfo(self.dtype).eps, np.finfo(self.context.function.value_dtype).eps))
 
+    def resolution(self, rounding: Scalar) -> Scalar:
+        """The largest difference of values that does not count: `rounding`, or what the caller's `noise` explains."""
+        noise = self.context.inputs.noise
+        return rounding if noise is None else jnp.maximum(rounding, 2 * noise)
+
     @property
     def leaves(self) -> list[slice]:
         """Where each array of the caller's `x` lies in the flat vector."""
@@ -98,6 +103,11 @@ class Objective:
     def integer(self) -> Mask | None:
         """Whether a coordinate takes whole numbers only; None where none does."""
         return self.context.inputs.space.integer
+
+    @property
+    def periodic(self) -> Mask | None:
+        """Whether a coordinate wraps around; None where none does. It has no bounds, and its `region` is a period."""
+        return self.context.inputs.space.wrapping
 
     @property
     def rows(self) -> int:

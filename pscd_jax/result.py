@@ -83,11 +83,14 @@ class Result(Node):
 
     Attributes:
         x, fun, aux: the best point evaluated, its value and its aux.
+        fun_stderr: for a `Noisy` function, the standard error of `fun`; otherwise None. Then `fun` and the
+            floats in `aux` are the means of fresh samples.
         nfev, ngev, nit: values, gradients (a partial derivative counts as one) and iterations.
         rounds: the calls of `fun` that had to come one after another. A call may serve several points, and
             give a value with its gradient.
         status: the number of a `Status`.
-        success: with a target, it was met; without, `x` is a local minimiser to working precision.
+        success: with a target, it was met; without, `x` is a local minimiser to working precision, or
+            to within the noise.
         minima: the `Minima` found, for a solver that keeps them; otherwise None.
         failures: the number of points at which `fun` or its derivative raised an error, in a plain call.
         evidence: the `Evidence` that `x` is the global minimiser, for a solver that keeps it; otherwise None.
@@ -108,6 +111,7 @@ class Result(Node):
     evidence: Evidence | None = None
     feasibility: Feasibility | None = None
     rounds: Int[Array, "*runs"] = None  # type: ignore[assignment]
+    fun_stderr: Float[Array, "*runs"] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(
@@ -170,6 +174,7 @@ class Result(Node):
     def _columns(self) -> dict[str, Any]:
         names = (
             "fun",
+            *["fun_stderr"] * (self.fun_stderr is not None),
             "success",
             "status",
             "nfev",

@@ -31,10 +31,8 @@ class Context:
         space, limits = inputs.space, inputs.limits
         self.function, self.inputs = function, inputs
         self.link = inputs.link or link_of(function, space, inputs.data)
-        self.lower, self.upper = (
-            space.encode(jnp.asarray(space.lower)),
-            space.encode(jnp.asarray(space.upper)),
-        )
+        bounds = space.unrolled()
+        self.lower, self.upper = (space.encode(jnp.asarray(side)) for side in (bounds.lower, bounds.upper))
         self.dimension = jnp.maximum(jnp.sum(self.lower < self.upper, dtype=jnp.int32), 1)
         # The limits are read where they are used, so that a suspended run can be given new ones.
         self.max_evals, self.max_values = limits.max_evals, limits.max_values
@@ -43,14 +41,22 @@ class Context:
         if not function.is_stand_in:  # A plain call has checked its box.
             self.valid = ~functools.reduce(jnp.logical_or, space.faults(finite).values()).any()
             self.max_evals = jnp.where(self.valid, limits.max_evals, 0)
-        self.region: Any = space.region and tuple(
-            jnp.clip(space.encode(jnp.asarray(side)), self.lower, self.upper) for side in space.region
+        self.region: Any = bounds.region and tuple(
+            jnp.clip(space.encode(jnp.asarray(side)), self.lower, self.upper) for side in bounds.region
         )
         self.start = space.round(_centre(*(self.region or (self.lower, self.upper))))
         self.x0 = None
         if inputs.x0 is not None:
-            self.x0 = space.round(jnp.clip(inputs.x0, space.lower, space.upper))
-            self.start = jnp.where(jnp.isnan(self.x0), self.start, space.encode(self.x0))
+            self.x0 = self._inside(inputs.x0)
+            self.start = self.encode(inputs.x0)
+
+    def encode(self, point: Vector) -> Vector:
+        """A start from the user's units to the solver's, inside the box. NaN takes the entry of `start`."""
+        return jnp.where(jnp.isnan(point), self.start, self.inputs.space.encode(self._inside(point)))
+
+    def _inside(self, point: Vector) -> Vector:
+        space = self.inputs.space
+        return space.round(jnp.clip(space.wrap(point), space.lower, space.upper))
 
     def without_caps(self) -> "Context":
         """For a part of a run whose evaluations are counted by the whole."""
@@ -67,6 +73,7 @@ class Context:
     def decode(self, x: Vector) -> Vector:
         """From the solver's coordinates to the user's. The bounds and `x0` are recovered exactly."""
         space = self.inputs.space
+        x = space.wrap(x)
         if (logarithmic := space.logarithmic) is None:
             return x
         point = space.decode(x)

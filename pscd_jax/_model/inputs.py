@@ -4,6 +4,7 @@ from jax.sharding import Mesh
 
 from pscd_jax._model.link import Link
 from pscd_jax._model.space import Space
+from pscd_jax._model.starts import Starts
 from pscd_jax._model.traced_function import Data
 from pscd_jax._util.pytree import Node, Packed, static
 from pscd_jax._util.types import Count, Flag, Scalar, Vector
@@ -30,3 +31,5 @@ class Inputs(Node):
     solver: Packed
     mesh: Mesh | None = static(None)  # over which each round is spread
     link: Link | None = None  # for a loop that does not see the function
+    starts: Starts | None = None  # for a global search, where `x0` is not one point or there is a sampler
+    noise: Scalar | None = None  # the size of a repeatable error in the values

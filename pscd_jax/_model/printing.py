@@ -30,7 +30,10 @@ MAX_LISTED_RUNS, MAX_LISTED_ROWS = 24, 5
 def describe_runs(result: "Result", names: LimitNames = ARGUMENT_NAMES) -> str:
     """`Result.message`, with the limits called by `names`."""
     endings = zip(np.ravel(result.status).tolist(), np.ravel(result.success).tolist(), strict=True)
-    texts = [describe_status(Status(status), success, names) for status, success in endings]
+    texts = [
+        describe_status(Status(status), success, names, result.fun_stderr is not None)
+        for status, success in endings
+    ]
     if (known := result.feasibility) is not None:
         violations = np.asarray(known.violations).reshape(len(texts), -1)
         for run in np.flatnonzero(np.equal(result.status, Status.INFEASIBLE)):
@@ -54,6 +57,10 @@ def format_result(result: "Result", names: LimitNames = ARGUMENT_NAMES) -> str:
         rows = {"message": describe_runs(result, names)}
         for name in ("success", "fun", "x", "nfev", "ngev", "nit"):
             rows[name] = _text(getattr(result, name))
+        if result.fun_stderr is not None:
+            rows["fun"] += (
+                f" ± {np.array2string(np.asarray(result.fun_stderr), formatter={'all': '{:.2g}'.format})}"
+            )
         if np.ndim(result.fun) == 1 and len(result.fun) > MAX_LISTED_RUNS:
             rows |= _summary(result)
         if result.feasibility is not None:

@@ -1,4 +1,4 @@
-"""The search space: bounds, log scale, fixed and integer coordinates, and the map to a flat vector."""
+"""The search space: bounds, log scale, fixed, integer and periodic coordinates, and the map to a flat vector."""
 
 from typing import Any
 
@@ -34,6 +34,7 @@ class Space(Node):
     # The finite part of an open or loose box in which a global search draws its starts, and from which any
     # solver takes its scales. Descents may leave it. None means the whole box.
     region: tuple[Vector, Vector] | None = None
+    periodic: Mask | None = None  # None where the function repeats over no side
 
     @classmethod
     def of(
@@ -44,6 +45,7 @@ class Space(Node):
         upper: PyTree,
         log: PyTree,
         integer: PyTree = False,
+        periodic: PyTree = False,
     ) -> "Space":
         """Spread the bounds and the flags over the variables of `layout`, and check them."""
         if any(jax.export.is_symbolic_dim(length) for shape in layout.shapes for length in shape):
@@ -63,21 +65,17 @@ class Space(Node):
             layout,
         )
         space.check(finite=False)
-        return space if integer is False or integer is None else space._with_integers(integer)
-
-    def _with_integers(self, integer: PyTree) -> "Space":
-        """Mark the integers, and draw their bounds in to whole numbers."""
-        flags = self.layout.flags("integer", integer)
-        if not is_traced(flags) and not np.isin(flags, (0, 1)).all():
-            raise ValueError(f"integer must be True or False for each coordinate, not {integer!r}.")
-        if not is_traced(flags) and not flags.any():
-            return self
-        space = self.replace(integer=flags != 0)
+        integer, periodic = _mask(layout, "integer", integer), _mask(layout, "periodic", periodic)
+        if integer is None and periodic is None:
+            return space
+        space = space.replace(integer=integer, periodic=periodic)
         space.check(finite=False)
-        xp = jnp if is_traced(self.lower, self.upper, flags) else np
+        if integer is None:
+            return space
+        xp = jnp if is_traced(space.lower, space.upper, integer) else np
         return space.replace(
-            lower=xp.where(flags != 0, xp.ceil(self.lower) + 0.0, self.lower),
-            upper=xp.where(flags != 0, xp.floor(self.upper), self.upper),
+            lower=xp.where(integer, xp.ceil(space.lower) + 0.0, space.lower),
+            upper=xp.where(integer, xp.floor(space.upper), space.upper),
         )
 
     @property
@@ -102,6 +100,36 @@ class Space(Node):
     def integer_mask(self) -> Bool[np.ndarray, " n"]:
         """`integer` as a NumPy array, even where it is None."""
         return np.zeros(self.size, bool) if self.integer is None else np.asarray(self.integer)
+
+    @property
+    def periodic_mask(self) -> Bool[np.ndarray, " n"]:
+        """`periodic` as a NumPy array, even where it is None."""
+        return np.zeros(self.size, bool) if self.periodic is None else np.asarray(self.periodic)
+
+    @property
+    def wrapping(self) -> Mask | None:
+        """The periodic coordinates that are not fixed."""
+        return None if self.periodic is None else self.periodic & (self.lower < self.upper)
+
+    def unrolled(self) -> "Space":
+        """The space without bounds on its periodic coordinates, each of which has one period as its region."""
+        if (wrapping := self.wrapping) is None:
+            return self
+        xp: Any = jnp if is_traced(self) else np
+        first, last = self.region or (self.lower, self.upper)
+        return self.replace(
+            lower=xp.where(wrapping, -np.inf, self.lower),
+            upper=xp.where(wrapping, np.inf, self.upper),
+            region=(xp.where(wrapping, self.lower, first), xp.where(wrapping, self.upper, last)),
+        )
+
+    def wrap(self, x: Vector) -> Vector:
+        """`x`, with each periodic coordinate moved into the box by whole periods."""
+        if (wrapping := self.wrapping) is None:
+            return x
+        is_outside, period = wrapping & ((x < self.lower) | (x > self.upper)), self.upper - self.lower
+        inside = jnp.clip(x - period * jnp.floor((x - self.lower) / period), self.lower, self.upper)
+        return jnp.where(is_outside, inside, x)
 
     @property
     def logarithmic(self) -> Mask | None:
@@ -165,10 +193,18 @@ class Space(Node):
             reason = "its float type cannot hold every whole number there. Narrow them, or use float64"
             beyond = [(abs(bound) > exact) & (abs(bound) < np.inf) for bound in (lower, upper)]
             faults[reason] = self.integer & (beyond[0] | beyond[1])
+        if self.periodic is not None:
+            reason = "periodic=True needs finite bounds, one period apart. Give them"
+            faults[reason] = self.periodic & ((lower == -np.inf) | (upper == np.inf))
+            for name in ("log", "integer"):
+                if (flags := getattr(self, name)) is not None:
+                    faults[f"it cannot have both periodic=True and {name}=True. Choose one"] = (
+                        self.periodic & flags
+                    )
         if finite:
             reason = (
                 f"a global solver needs bounds that are finite in {self.dtype}. "
-                "Give some, or use QuasiNewton()"
+                "Give some, or use Auto(sampler=...) or QuasiNewton()"
             )
             first, last = self.region or (lower, upper)
             faults[reason] = (first == -np.inf) | (last == np.inf)
@@ -177,13 +213,13 @@ class Space(Node):
     def check(self, finite: bool) -> None:
         """Raise for bounds that are visibly wrong. Traced bounds become the run's status instead."""
         lower, upper = self.lower, self.upper
-        is_plain = self.log is None and self.integer is None
+        is_plain = self.log is None and self.integer is None and self.periodic is None
         if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray) and is_plain:
             # The usual box passes here, at a fifth of the cost of looking for each fault.
             valid = (lower < upper) & np.isfinite(lower) & np.isfinite(upper) if finite else lower < upper
             if np.count_nonzero(valid) == valid.size:
                 return
-        if is_traced(lower, upper, self.log, self.integer, self.region):
+        if is_traced(lower, upper, self.log, self.integer, self.region, self.periodic):
             return
         on_host = self.replace(lower=np.asarray(lower), upper=np.asarray(upper))
         for reason, where in on_host.faults(finite).items():
@@ -199,6 +235,16 @@ def natural_scale(x: Vector, lower: Vector, upper: Vector) -> Vector:
     """A typical length of each coordinate at `x`: the box's width, unless the box is open or all but open."""
     width = upper - lower
     return jnp.where((width > 0) & (width <= WIDEST * jnp.maximum(jnp.abs(x), 1)), width, 1)
+
+
+def _mask(layout: Layout, argument: str, given: PyTree) -> Mask | None:
+    """One flag for each coordinate; None if it is plain that none is set."""
+    if given is False or given is None:
+        return None
+    flags = layout.flags(argument, given)
+    if not is_traced(flags) and not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"{argument} must be True or False for each coordinate, not {given!r}.")
+    return flags != 0 if is_traced(flags) or flags.any() else None
 
 
 def _namespace(array: Any) -> Any:

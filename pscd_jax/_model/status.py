@@ -96,14 +96,25 @@ MESSAGES = {
     ),
     Status.NOISY: (
         "The function gave two different values at x, so x is only the luckiest point",
-        "draw its random numbers from the same seed at every call, and use enough of them",
+        "draw its random numbers from the same seed at every call, or from the key of a Noisy",
     ),
+}
+# What takes their place for a `Noisy` function.
+NOISY_MESSAGES = {
+    Status.TARGET_MET: ("The mean is below the target by two standard errors", ""),
+    Status.CONVERGED: (
+        "The last descent, on fresh samples, found no decrease beyond the noise",
+        "the mean is not clearly below the target, so raise {caps} or the target",
+    ),
+    Status.BUDGET_SPENT: ("The budget was spent before the mean had stopped falling", "raise {caps}"),
 }
 
 
-def describe_status(status: Status, success: bool, names: LimitNames = ARGUMENT_NAMES) -> str:
+def describe_status(
+    status: Status, success: bool, names: LimitNames = ARGUMENT_NAMES, is_noisy: bool = False
+) -> str:
     """One sentence on why a run ended and, after a failure, what to try."""
-    reason, remedy = MESSAGES[status]
+    reason, remedy = (MESSAGES | NOISY_MESSAGES if is_noisy else MESSAGES)[status]
     if not success:
         caps = f"{', '.join(names.caps[:-1])} or {names.caps[-1]}"
         return f"{reason}; {remedy.format(caps=caps, time_limit=names.time_limit)}."

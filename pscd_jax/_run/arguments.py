@@ -15,18 +15,24 @@ from pscd_jax._model.reading import trace
 from pscd_jax._model.space import Space
 from pscd_jax._model.traced_function import AUTODIFF_MODES, TracedFunction
 from pscd_jax._run.repeatability import with_room_to_repeat
+from pscd_jax._run.starts import example_of_x, is_list_of_starts, read_starts
 from pscd_jax._util.checks import as_integer, check_function, choose
 from pscd_jax._util.layout import as_array
 from pscd_jax._util.pytree import Packed, PyTree, is_traced
-from pscd_jax._util.types import Key, Scalar, Vector
+from pscd_jax._util.types import Key, Scalar
 from pscd_jax._util.warn import warn
-from pscd_jax.box import Box, may_be_reordered
+from pscd_jax.box import Box, flags_of, may_be_reordered
 from pscd_jax.constraints import as_constraints, has_matrix
 from pscd_jax.least_squares import LeastSquares
+from pscd_jax.noisy import Noisy
 from pscd_jax.solvers.auto import Auto
 from pscd_jax.solvers.local.default import default_local
+from pscd_jax.solvers.noisy import MIN_BUDGET, NoisySearch
 from pscd_jax.solvers.protocol import Solver
 from pscd_jax.solvers.quasi_newton import QuasiNewton
+
+# The samples of a `Noisy` function, unless the caller sets a cap.
+NOISY_BUDGET = 100_000
 
 
 def prepare(
@@ -44,38 +50,54 @@ def prepare(
     max_iters: ArrayLike | None,
     autodiff: str = "auto",
     constraints: Any = None,
+    noise: ArrayLike | None = None,
     shares_args: bool = True,
 ) -> tuple[TracedFunction, Inputs, Key]:
     """Check the arguments of `minimize`; return the traced function, the run's inputs and the key."""
     check_function(fun)
     rules = as_constraints(constraints)
-    _check_solver(solver, box)
-    is_local, box = box is None, as_box(box, x0)
+    sampler = solver.sampler if isinstance(solver, Auto) else None
+    _check_solver(solver, box is not None or sampler is not None or is_list_of_starts(x0))
+    is_local, box = box is None, as_box(box, example_of_x(box, x0, sampler, solver))
     if solver is None:
         solver = local_solver_for(fun, box.space, bool(rules)) if is_local else Auto()
-    _check_abilities(solver, bool(rules), box.space.integer is not None)
+    _check_abilities(solver, bool(rules), box.space)
     if any(map(has_matrix, rules)) and may_be_reordered(box):
         warn(
             "The columns of a LinearConstraint follow a dict's keys in sorted order, whatever the order "
             f"written: {', '.join(box.space.layout.leaf_names())}. Write the keys and the columns in that "
             "order, or use a Constraint that reads the variables by name."
         )
+    is_noisy = isinstance(fun, Noisy)
+    if is_noisy:
+        _check_noisy(key, bool(rules), noise, max_evals, max_values)
     key = _key(key, solver)
+    space, start, starts = read_starts(box, x0, solver)
+    if isinstance(solver, Auto) and sampler is not None:
+        solver = solver.replace(sampler=None)
     if solver.is_global:
-        box.space.check(finite=True)
-    start = None if x0 is None else start_in(box, x0)
+        space.check(finite=True)
     args, autodiff = (
         args if isinstance(args, tuple) else (args,),
         choose("autodiff", autodiff, AUTODIFF_MODES),
     )
+    args = (jax.random.key(0), *args) if is_noisy else args
     is_ours = all(type(part).__module__.startswith("pscd_jax.") for part in solvers_in(solver))
-    function, data = trace(fun, box.space, args, bool(has_aux), autodiff, not is_ours, rules)
-    if isinstance(solver, Auto) and solver.detect_squares and solver.polish is None:
-        function = with_residuals(function, box.space, data, shares_args)
+    function, data = trace(fun, space, args, bool(has_aux), autodiff, not is_ours, rules)
+    if isinstance(solver, Auto) and solver.detect_squares and solver.polish is None and not is_noisy:
+        function = with_residuals(function, space, data, shares_args)
     default = solver.default_max_evals(box.size)
+    if is_noisy:
+        solver, max_evals = (
+            NoisySearch.around(solver),
+            NOISY_BUDGET if max_evals is None and max_values is None else max_evals,
+        )
     limits = _limits(default, function.value_dtype, target, max_evals, max_values, max_iters)
     limits = with_room_to_repeat(limits) if function.may_be_random else limits
-    return function, Inputs(box.space, data, start, limits, Packed.of(solver)), key
+    inputs = Inputs(
+        space, data, start, limits, Packed.of(solver), starts=starts, noise=_noise(noise, space.dtype)
+    )
+    return function, inputs, key
 
 
 def check_fused(fused: Any) -> bool | None:
@@ -95,15 +117,39 @@ def solvers_in(solver: Solver) -> list[Solver]:
     return [solver, *(each for part in inner for each in solvers_in(part))]
 
 
-def _check_abilities(solver: Solver, has_constraints: bool, has_integers: bool) -> None:
+def _check_abilities(solver: Solver, has_constraints: bool, space: Space) -> None:
+    if space.periodic is not None and solver.is_global and not isinstance(solver, Auto):
+        raise ValueError(
+            f"{type(solver).__name__} treats each side of the box as a wall, so it cannot take periodic=True. "
+            "Use Auto() or a local solver, or leave periodic out."
+        )
     remedy = "Use Auto(), which is the default with a box, or the local solver SQP()."
     # As a polish, QuasiNewton gives way to SQP.
     gives_way = isinstance(solver, Auto) and type(solver.polish) is QuasiNewton
     for part in [solver] if gives_way else solvers_in(solver):
         if has_constraints and not part.takes_constraints:
             raise ValueError(f"{type(part).__name__} cannot take constraints. {remedy}")
-        if has_integers and not part.takes_integers:
+        if space.integer is not None and not part.takes_integers:
             raise ValueError(f"{type(part).__name__} cannot take integer variables. {remedy}")
+
+
+def _check_noisy(key: Any, has_constraints: bool, noise: Any, *caps: Any) -> None:
+    if key is None:
+        raise ValueError("A Noisy function draws random numbers: pass key=jax.random.key(0).")
+    if has_constraints:
+        raise ValueError(
+            "A Noisy function cannot have constraints, since its steps are averaged, which may leave the feasible "
+            "set. Minimise its mean over some fixed keys as a plain function, or state the limits in the box."
+        )
+    if noise is not None:
+        raise ValueError(
+            "noise is for an error that repeats, and that of a Noisy function is measured. Leave noise out."
+        )
+    for name, cap in zip(("max_evals", "max_values"), caps, strict=True):
+        if cap is not None and not is_traced(cap) and as_integer(name, cap) < MIN_BUDGET:
+            raise ValueError(
+                f"{name} is {cap}, and each sample of a Noisy function counts. Allow at least {MIN_BUDGET:,}."
+            )
 
 
 def local_solver_for(fun: Callable[..., Any], space: Space, has_constraints: bool) -> Solver:
@@ -115,7 +161,7 @@ def local_solver_for(fun: Callable[..., Any], space: Space, has_constraints: boo
     )
 
 
-def _check_solver(solver: Any, box: Any) -> None:
+def _check_solver(solver: Any, has_region: bool) -> None:
     if solver is None:
         return
     if isinstance(solver, type) and issubclass(solver, Solver):
@@ -125,10 +171,10 @@ def _check_solver(solver: Any, box: Any) -> None:
             f"solver must be a Solver such as Auto() or PSCD.variant('hscore_w'), not {solver!r}. "
             "Wrap an optax optimiser in Optax(...)."
         )
-    if box is None and solver.is_global:
+    if not has_region and solver.is_global:
         raise ValueError(
-            f"{type(solver).__name__} is a global solver and needs a box: pass Box(lower, upper), "
-            "or use a local solver such as QuasiNewton() with x0."
+            f"{type(solver).__name__} is a global solver and needs a box: pass Box(lower, upper). "
+            "Without one, give Auto a sampler or a list of starts as x0, or use a local solver such as QuasiNewton() with x0."
         )
 
 
@@ -175,36 +221,19 @@ def as_box(box: Any, x0: PyTree = None) -> Box:
             "Box.from_pairs([(lower, upper), ...]) with a pair for each variable. A start goes in x0=."
         )
     if x0 is not None and box.space.layout.treedef.num_nodes == 1 and box.space.layout.shapes == ((),):
-        log, integer = (False if flags is None else flags[0] for flags in (box.space.log, box.space.integer))
-        return Box.like(x0, box.lower, box.upper, log=log, integer=integer)
+        return Box.like(x0, box.lower, box.upper, **{name: mask[0] for name, mask in flags_of(box).items()})
     return box
 
 
-def start_in(box: Box, x0: PyTree) -> Vector:
-    """`x0` as a flat vector. What a dict leaves out is NaN, which stands for the middle of its range."""
-    space = box.space
-    start = named = space.flatten(space.layout.completed("x0", x0, np.nan), "x0")
-    if isinstance(x0, dict):
-        named = space.flatten(space.layout.completed("x0", x0, 0.0), "x0")
-    if not is_traced(named) and np.isnan(named).any():
-        name = space.layout.name(int(np.argmax(np.isnan(named))))
-        raise ValueError(f"x0 is NaN at {name}. Give a number there, or leave x0 out.")
-    check_inside(box.space, start)
-    return start
-
-
-def check_inside(space: Space, starts: Any) -> None:
-    """Warn of a concrete start that will be moved into the box. It may have a leading axis of runs."""
-    if is_traced(space.lower, space.upper, starts):
-        return
-    starts, lower, upper = np.broadcast_arrays(starts, space.lower, space.upper)
-    if (outside := np.flatnonzero(((starts < lower) | (starts > upper)) & (lower <= upper))).size:
-        x, low, high = (each.flat[outside[0]] for each in (starts, lower, upper))
-        warn(
-            f"x0 lies outside the box: {space.layout.name(outside[0] % space.size)} is {x}, and its bounds "
-            f"are [{low}, {high}]. The search starts at the nearest point inside, so its answer may be worse "
-            "than x0. Move x0, or widen the box."
+def _noise(noise: Any, dtype: np.dtype) -> Scalar | None:
+    if noise is None:
+        return None
+    size = as_array("noise", noise)
+    if size.ndim or not (is_traced(size) or 0 <= size < np.inf):
+        raise ValueError(
+            f"noise must be one finite number that is not negative, not {noise!r}. Give the size of the error in a value."
         )
+    return size.astype(dtype)
 
 
 def _target(target: Any, dtype: np.dtype) -> Scalar:

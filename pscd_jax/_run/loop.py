@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -23,7 +24,8 @@ from pscd_jax._util.types import Count, Flag, Key
 from pscd_jax.objective import Objective
 from pscd_jax.result import Feasibility, Minima, Result, Status
 from pscd_jax.solvers.common.batches import batch_size_of
-from pscd_jax.solvers.common.start import evaluate_start
+from pscd_jax.solvers.common.start import evaluate_given_starts, evaluate_start
+from pscd_jax.solvers.noisy import NoisySearch
 from pscd_jax.solvers.protocol import Solver, State
 
 T = TypeVar("T")
@@ -47,7 +49,10 @@ class Loop:
     def __init__(self, function: TracedFunction, inputs: Inputs) -> None:
         self.inputs = inputs
         self.solver: Solver = inputs.solver.unpack()
-        self.context = Context(function, inputs, finite=self.solver.is_global)
+        noisy = self.solver if isinstance(self.solver, NoisySearch) else None
+        self.context = Context(function, inputs, finite=(noisy.solver if noisy else self.solver).is_global)
+        if noisy:  # One lucky sample must not end the run, so the solver applies the target.
+            self.context.stop_value = np.full((), -np.inf, function.value_dtype)
 
     def using(self, context: Context) -> "Loop":
         """The same loop, evaluating through `context`."""
@@ -64,6 +69,8 @@ class Loop:
             objective, _ = objective.when(
                 ~jnp.isnan(self.inputs.x0).all(), lambda start, _: (start.value(start.best_x)[0], None), None
             )
+        if known is None:
+            objective = evaluate_given_starts(objective)
         objective, state = self.solver.init(objective, key)
         check_fits(
             f"The state of {type(self.solver).__name__} for {objective.size:,} variables",
@@ -136,14 +143,15 @@ class Loop:
             points, values = found
             if standing is not None:  # The solver knows scores, of which the first is the best point's.
                 values = jnp.where(is_feasible(values), values.at[0].set(value.astype(values.dtype)), jnp.inf)
-            points = points if self.inputs.space.log is None else lax.map(context.decode, points)
+            if self.inputs.space.log is not None or self.inputs.space.periodic is not None:
+                points = lax.map(context.decode, points)
             if jax.config.jax_debug_nans:  # type: ignore[attr-defined]
                 points = jnp.where((values < jnp.inf)[:, None], points, 0)  # JAX would stop at the padding.
             minima = Minima(
                 points, values, jnp.sum(values < jnp.inf), self.solver.count_hits(objective, run.state)
             )
         x, status = context.decode(incumbent.x), status.astype(jnp.int32)
-        return Result(
+        result = Result(
             x,
             incumbent.value,
             incumbent.aux,
@@ -157,6 +165,11 @@ class Loop:
             evidence=self.solver.report_evidence(objective, run.state),
             feasibility=feasibility,
             rounds=incumbent.rounds,
+        )
+        return (
+            self.solver.conclude(objective, run.state, result)
+            if isinstance(self.solver, NoisySearch)
+            else result
         )
 
     def _solver_status(self, run: Run) -> Count:

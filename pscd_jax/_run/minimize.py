@@ -47,6 +47,7 @@ def minimize(
     fused: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
     mesh: Mesh | None = None,
+    noise: ArrayLike | None = None,
 ) -> Result:
     """Find the minimum of `fun(x, *args)` inside `box`. It works under `jit`, `vmap` and `grad`.
 
@@ -55,21 +56,23 @@ def minimize(
     Ctrl-C returns the best point so far.
 
     Args:
-        fun: a JAX function that returns a scalar, or `(scalar, aux)` with `has_aux`.
+        fun: a JAX function that returns a scalar, or `(scalar, aux)` with `has_aux`; or a `Noisy`.
         box: a `Box`, a dict of `(lower, upper)` by name, or a `scipy.optimize.Bounds`; None means
-            unbounded, for local solvers.
+            unbounded, for a local solver, or for `Auto` with a sampler or a list of starts.
         key: a JAX key, for every solver that draws random numbers.
         solver: by default `Auto()`. Without a box it is `QuasiNewton()`; `GaussNewton()` for a
             `LeastSquares` of up to 500 variables; and `SQP()` if there are constraints.
         x0: a local solver's start, or a global solver's first guess. The result is never worse than it.
             One outside the box is moved into it, with a warning. A dict may name only some variables.
+            `Auto` also takes several, as a list or along a leading axis, and descends from each.
         args: further arguments of `fun`; anything but a tuple is one argument. New values do not recompile.
         has_aux: whether `fun` also returns data to keep with the best point.
         constraints: a `Constraint` or one of SciPy's, or a list of them. `fun` and all constraints at one
             point count as one value, and their derivatives as one gradient.
         target: stop once a value at a feasible point is at most this.
         max_evals: exact cap on values plus gradients. Without any cap, it is 200,000 plus 10,000 for each of
-            the first 200 variables, and more for solvers that count single partial derivatives.
+            the first 200 variables, and more for solvers that count single partial derivatives. For a `Noisy`
+            function it is 100,000.
         max_values: exact cap on values alone.
         max_iters: cap on iterations.
         progress: show a bar in a terminal or a notebook. It is ignored under `jit`, `vmap` and `grad`.
@@ -82,6 +85,8 @@ def minimize(
             found a lower minimum. Return True, or raise `StopIteration`, to stop. Only for a plain call.
         mesh: spread the points of each round over its devices, in the fused loop. All its hosts make the same
             call, and get the result.
+        noise: the size of a repeatable error in the values, such as an ODE solver's. Differences that it can
+            explain do not count. For values that are random, use `Noisy`.
 
     Example:
         >>> import jax, jax.numpy as jnp, pscd_jax as pscd
@@ -96,7 +101,7 @@ def minimize(
         function, inputs, key = prepare(
             fun, box, key=key, solver=solver, x0=x0, args=args, has_aux=has_aux, autodiff=autodiff,
             target=target, max_evals=max_evals, max_values=max_values, max_iters=max_iters,
-            constraints=constraints,
+            constraints=constraints, noise=noise,
         )  # fmt: skip
         inputs = with_rounds(inputs, key, mesh)
         if not is_under_transformation(inputs, key):

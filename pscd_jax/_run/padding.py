@@ -51,8 +51,12 @@ class Padding:
         padded = Space(
             pad(space.lower, 0), pad(space.upper, 0), pad(space.log, 0), [], layout, pad(space.integer, 0)
         )
-        padded = padded.replace(region=jax.tree.map(lambda side: pad(side, 0), space.region))
-        return inputs.replace(space=padded, x0=pad(inputs.x0, np.nan))
+        region, periodic, starts = jax.tree.map(
+            lambda each: pad(each, 0), (space.region, space.periodic, inputs.starts)
+        )
+        return inputs.replace(
+            space=padded.replace(region=region, periodic=periodic), x0=pad(inputs.x0, np.nan), starts=starts
+        )
 
     def evaluation(self, found: Evaluation) -> Evaluation:
         """An evaluation of the problem, as one of the padded problem."""

@@ -28,6 +28,7 @@ from pscd_jax._util.progress import Show, show_nothing
 from pscd_jax._util.transfer import wrap_keys
 from pscd_jax._util.types import Key
 from pscd_jax.result import Result, Status
+from pscd_jax.solvers.noisy import NoisySearch
 
 # With more variables, copying the solver's state at each evaluation costs more than compiling saves.
 MAX_STEPWISE_SIZE = 256
@@ -131,11 +132,9 @@ class Runner:
         """The choice follows from the arguments, never from a clock or a cache: it decides the last bits."""
         function, inputs = self.function, self.inputs
         evaluator = self.evaluator or CompiledEvaluator(function, inputs.space, inputs.data)
-        if inputs.mesh is not None:
+        if reason := _reason_to_fuse(inputs):
             if self.fused is False:
-                raise ValueError(
-                    "mesh needs the fused loop, which runs on all of its devices. Leave fused=False out."
-                )
+                raise ValueError(f"{reason}. Leave fused=False out.")
             return FusedDriver(function, inputs, self.key, evaluator)
         is_cheaper = depends_on_size_only(function, inputs) and inputs.space.size <= MAX_STEPWISE_SIZE
         if self.fused is False or (
@@ -189,3 +188,11 @@ class Runner:
         supervision.show(
             nearest if state.is_running else 1, float(state.latest.fun), state.spent, is_compiling
         )
+
+
+def _reason_to_fuse(inputs: Inputs) -> str | None:
+    if inputs.mesh is not None:
+        return "mesh needs the fused loop, which runs on all of its devices"
+    if isinstance(inputs.solver.unpack(), NoisySearch):
+        return "A Noisy function needs the fused loop, which averages its samples"
+    return None

@@ -32,7 +32,7 @@ class Search:
     `init`, `step` and `result` are pure, for a loop or a `jax.lax.scan` of your own.
 
     Args:
-        fun, box, key, solver, x0, args, has_aux, constraints, autodiff, fused, mesh: as for `minimize`.
+        fun, box, key, solver, x0, args, has_aux, constraints, autodiff, fused, mesh, noise: as for `minimize`.
         target, max_evals, max_values, max_iters: as for `minimize`. They may differ from those of a
             checkpoint, and the caps count from the start of the first call.
 
@@ -61,10 +61,12 @@ class Search:
         autodiff: str = "auto",
         fused: bool | None = None,
         mesh: Mesh | None = None,
+        noise: ArrayLike | None = None,
     ) -> None:
         self._function, inputs, self._key = prepare(
             fun, box, key=key, solver=solver, x0=x0, args=args, has_aux=has_aux, constraints=constraints,
             target=target, max_evals=max_evals, max_values=max_values, max_iters=max_iters, autodiff=autodiff,
+            noise=noise,
         )  # fmt: skip
         self._inputs = place(copy_host_arrays(with_rounds(inputs, self._key, mesh)))
         caps = (max_evals, max_values, max_iters)

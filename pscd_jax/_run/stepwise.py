@@ -47,7 +47,8 @@ PATIENCE = 0.35
 
 def depends_on_size_only(function: TracedFunction, inputs: Inputs) -> bool:
     parts = solvers_in(inputs.solver.unpack())
-    return not function.has_source and all(type(part) in SIZE_ONLY for part in parts)
+    has_sampler = inputs.starts is not None and inputs.starts.sampler is not None
+    return not (function.has_source or has_sampler) and all(type(part) in SIZE_ONLY for part in parts)
 
 
 class StepwiseDriver:

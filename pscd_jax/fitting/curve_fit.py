@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from pscd_jax._run.arguments import as_box
 from pscd_jax._run.minimize import minimize
+from pscd_jax._run.starts import example_of_x
 from pscd_jax._util.pytree import Node, PyTree, is_traced
 from pscd_jax._util.types import Key
 from pscd_jax.constraints import Constraint, as_constraints
@@ -105,7 +106,8 @@ def curve_fit(
     if isinstance(model, Shape):
         shapes = ShapeFit.of(model, xdata, ydata, box, x0, noise, args, bool(rules))
         box, x0, has_key, solver = shapes.box, shapes.x0, True, solver or shapes.solver
-    box, misfit = as_box(box, x0), Misfit(model, bool(has_aux))
+    example = example_of_x(box, x0, getattr(solver, "sampler", None), None)
+    box, misfit = as_box(box, example), Misfit(model, bool(has_aux))
     data = observe(misfit, xdata, ydata, noise, nan_policy, box.space, args)
     if not rules:  # Equalities may determine what the data do not.
         check_enough(data, box.space)

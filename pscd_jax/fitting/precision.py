@@ -77,9 +77,10 @@ def in_units_of_data(result: AnyResult, unit: Any) -> AnyResult:
 def rescaled_options(options: dict[str, Any], unit: Any) -> dict[str, Any]:
     """Those of `minimize` that deal with the function's value."""
     changes = {}
-    if (target := options.get("target")) is not None:
-        divisor = unit if is_traced(unit) else float(unit)
-        changes["target"] = target / divisor / divisor
+    for name in ("target", "noise"):
+        if (value := options.get(name)) is not None:
+            divisor = unit if is_traced(unit) else float(unit)
+            changes[name] = value / divisor / divisor
     if callable(callback := options.get("callback")):
         changes["callback"] = lambda result: callback(in_units_of_data(result, unit))
     return options | changes

@@ -35,7 +35,7 @@ def plan_search(
     if is_traced(space.lower, space.upper, space.log, space.integer) or not isinstance(solver, Auto | None):
         return SearchPlan(box, solver)
     loose = loose_sides(space)
-    if not loose.any():
+    if not loose.any() or (solver is not None and solver.sampler is not None):
         return SearchPlan(box, solver)
     is_open = loose & ~(np.isfinite(space.lower) & np.isfinite(space.upper))
     start: Any = np.full(space.size, np.nan)

@@ -230,7 +230,7 @@ def _box(bounds: Any, x0: np.ndarray | None, integrality: Any) -> Box:
                 f"integrality must be True or False, for all {size} variables or for each: {integrality!r}."
             )
         integer = integer | np.ravel(integrality).astype(bool)
-    return Box(lower, upper, shape=size, log=log, integer=integer)
+    return Box(lower, upper, shape=size, log=log, integer=integer, periodic=bounds.space.periodic_mask)
 
 
 def _start(box: Box, x0: np.ndarray | None) -> np.ndarray:

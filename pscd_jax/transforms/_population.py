@@ -62,6 +62,10 @@ def population_search(
     box, solver = as_box(box), PSCD() if solver is None else solver
     if not getattr(solver, "is_global", False):
         raise TypeError(f"solver must be a global solver, such as PSCD() or Auto(), not {solver!r}.")
+    if getattr(solver, "sampler", None) is not None:
+        raise ValueError(
+            "population_search draws its starts from the box. For a sampler, use minimize or Search."
+        )
 
     def prepared(
         value_fn: Any, params: PyTree, keywords: dict[str, Any]

@@ -51,6 +51,10 @@ def bounds_for(box: Box, params: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     """
     if box.space.integer is not None:
         raise ValueError("An optax transformation cannot keep integers whole. Use minimize for this box.")
+    if box.space.periodic is not None:
+        raise ValueError(
+            "An optax transformation cannot wrap a periodic side. Leave that side open, or use minimize."
+        )
     layout = box.space.layout
     paths = layout.paths()
 

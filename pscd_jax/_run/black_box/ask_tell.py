@@ -82,6 +82,10 @@ class AskTell:
             None if max_evals is None else as_integer("max_evals", max_evals, least=1 + bool(gradients))
         )
         self._solver = Auto() if solver is None else solver
+        if getattr(self._solver, "sampler", None) is not None:
+            raise ValueError(
+                "AskTell draws its starts from the box, and cannot store a sampler. Leave that out."
+            )
         self._solver = (
             with_batch_size(self._solver, self._batch_size) if self._batch_size > 1 else self._solver
         )
@@ -189,7 +193,12 @@ class AskTell:
         )  # fmt: skip
         evaluator = NumPyEvaluator(counted)
         with jax.enable_x64(True):
-            box = Box(*bounds, log=False if space.log is None else space.log, integer=space.integer_mask)
+            box = Box(
+                *bounds,
+                log=False if space.log is None else space.log,
+                integer=space.integer_mask,
+                periodic=space.periodic_mask,
+            )
             function, inputs, key = prepare(
                 requested, box, key=wrap_keys(self._key), solver=self._solver, args=(), has_aux=False,
                 x0=self._x0 if row is None else told.points[row], target=self._target,

@@ -84,6 +84,9 @@ class Checkpoint:
         stable = {name: getattr(result, name) for name in ("x", "fun", "nfev", "ngev", "nit", "rounds")}
         stable |= {"history_evals": history.evals, "history_fun": history.fun}
         stable |= {"first_x": first[0], "first_fun": first[1], **_minima_entries(result.minima, size)}
+        if result.fun_stderr is not None:  # A mean cannot be taken again, so one sample tells the function.
+            samples = [state.driver.evaluator.check(np.asarray(x)).value for x in (first[0], result.x)]
+            stable |= {"fun_stderr": result.fun_stderr, "sample_fun": np.array(samples, float)}
         if result.feasibility is not None:
             stable |= {name: getattr(result.feasibility, name) for name in FEASIBILITY}
         solver_state = {
@@ -199,6 +202,8 @@ class Checkpoint:
         releases, _, digest = str(entries.get("function", "")).rpartition(" ")
         has_changed = releases == self._function.rpartition(" ")[0] and not self._function.endswith(digest)
         saved = {"first_x": float(entries["first_fun"]), "x": float(entries["fun"])}
+        if (samples := entries.get("sample_fun")) is not None and samples.shape == (2,):
+            saved = dict(zip(saved, np.where(np.isnan(samples), np.inf, samples).tolist(), strict=True))
         largest = max((abs(value) for value in saved.values() if np.isfinite(value)), default=0)
         eps = float(max(np.finfo(self._value_dtype).eps, np.finfo(self._inputs.space.dtype).eps))
         for name, saved_value in saved.items():

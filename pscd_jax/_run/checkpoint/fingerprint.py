@@ -23,6 +23,7 @@ DIFFERENCES = {
     "upper": "its upper bounds differ",
     "log": "it has other logarithmic coordinates",
     "integer": "it has other integer coordinates",
+    "periodic": "it has other periodic coordinates",
     "constraints": "its constraints or their limits differ",
     "args": "its args differ",
     "x0": "its x0 differs",
@@ -32,6 +33,7 @@ DIFFERENCES = {
 # It gives the value that a file without the key implies, from the entries that every file has.
 DEFAULTS: dict[str, Callable[[Mapping[str, np.ndarray]], ArrayLike]] = {
     "integer": lambda entries: np.zeros(entries["lower"].shape, bool),
+    "periodic": lambda entries: np.zeros(entries["lower"].shape, bool),
     "constraints": lambda entries: "",
 }
 
@@ -45,6 +47,7 @@ def with_defaults(entries: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def describe_problem(inputs: Inputs, key: Key) -> dict[str, np.ndarray]:
     """The entries of `DIFFERENCES`. Every release must work out the same ones; limits are free to change."""
     space, layout = inputs.space, inputs.space.layout
+    x0 = inputs.x0 if inputs.starts is None or inputs.starts.given is None else inputs.starts.given
     entries = {
         "variables": [
             f"{name} {shape}" for name, shape in zip(layout.leaf_names(), layout.shapes, strict=True)
@@ -54,9 +57,10 @@ def describe_problem(inputs: Inputs, key: Key) -> dict[str, np.ndarray]:
         "upper": space.upper,
         "log": space.log_mask,
         "integer": space.integer_mask,
+        "periodic": space.periodic_mask,
         "constraints": digest_of_arrays(inputs.data.constraints) if inputs.data.constraints else "",
         "args": digest_of_arrays(inputs.data.args.numbers),
-        "x0": np.zeros(0) if inputs.x0 is None else inputs.x0,
+        "x0": np.zeros(0) if x0 is None else x0,
         "key": jax.random.key_data(key),
     }
     return {name: np.asarray(value) for name, value in entries.items()}
@@ -75,6 +79,9 @@ def describe_state(inputs: Inputs, shapes: PyTree) -> str:
     others = [leaf.value if isinstance(leaf, ById) else leaf for leaf in solver.others]
     settings = f"{solver.treedef} {[(leaf, getattr(leaf, '__dict__', None)) for leaf in others]}"
     settings += structure_of(solver.unpack()).digest  # It sees into closures, such as an optax optimiser's.
+    if inputs.starts is not None and (sampler := inputs.starts.sampler) is not None:
+        settings += f"{sampler.program} {digest_of_arrays(sampler.constants)}"
+    settings += "" if inputs.noise is None else f" noise {inputs.noise}"
     arrays = [
         (jax.tree_util.keystr(at), x.shape, str(x.dtype)) for at, x in jax.tree.leaves_with_path(shapes)
     ]

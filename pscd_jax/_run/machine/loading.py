@@ -124,4 +124,5 @@ def _is_described_in_full(stand_in: StandIn, inputs: Inputs) -> bool:
     """False if any of the user's code, or any name of a variable, is part of the program."""
     objects = structure_of(inputs.solver.unpack()).objects
     is_ours = all(isinstance(each, type) and each.__module__.startswith("pscd_jax.") for each in objects)
+    is_ours &= inputs.starts is None or inputs.starts.sampler is None
     return is_ours and inputs.space.layout.treedef == jax.tree.structure(0) and stand_in.source is None

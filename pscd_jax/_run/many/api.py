@@ -46,6 +46,7 @@ def minimize_many(
     lanes: int | None = None,
     threads: int | None = None,
     autodiff: str = "auto",
+    noise: ArrayLike | PerRun | None = None,
 ) -> Result:
     """`minimize`, many times. Every array of the result has a leading axis of runs.
 
@@ -54,7 +55,7 @@ def minimize_many(
     In a plain call, Ctrl-C returns each run's best point so far. A run that has not begun has NaN for `x`.
 
     Args:
-        fun, box, solver, x0, args, has_aux, constraints, autodiff: as for `minimize`.
+        fun, box, solver, x0, args, has_aux, constraints, autodiff, noise: as for `minimize`.
         target, max_evals, max_values, max_iters: as for `minimize`; they hold for each run.
         key: one JAX key, which is split among the runs.
         runs: the number of runs; by default, the number of rows of what is `PerRun`.
@@ -73,7 +74,7 @@ def minimize_many(
     """
     function, batch, plan = prepare_many(
         fun, runs, schedule, mesh, lanes, threads, box=box, key=key, solver=solver, x0=x0, args=args,
-        has_aux=has_aux, constraints=constraints, autodiff=autodiff,
+        has_aux=has_aux, constraints=constraints, autodiff=autodiff, noise=noise,
         target=target, max_evals=max_evals, max_values=max_values, max_iters=max_iters,
     )  # fmt: skip
     if is_traced(batch):

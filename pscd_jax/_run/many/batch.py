@@ -11,7 +11,8 @@ import numpy as np
 from pscd_jax._model.inputs import Inputs
 from pscd_jax._model.space import Space
 from pscd_jax._model.traced_function import TracedFunction
-from pscd_jax._run.arguments import as_box, check_inside, prepare
+from pscd_jax._run.arguments import as_box, prepare
+from pscd_jax._run.starts import check_inside
 from pscd_jax._util.checks import as_integer
 from pscd_jax._util.layout import as_array, flatten_numbers
 from pscd_jax._util.pytree import ARRAYS, Node, PyTree, is_traced, static

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Int
 
 from pscd_jax._util.pytree import Node, put, select, take
-from pscd_jax._util.types import Count, Flag, Points, Scalar, Values, Vector
+from pscd_jax._util.types import Count, Flag, Mask, Points, Scalar, Values, Vector
 from pscd_jax.solvers.common.vectors import row_sums
 
 # Two points with equal values that are closer than this, as a fraction of the box, are one minimum.
@@ -46,11 +46,14 @@ class Archive(Node):
     # False where the polish was pruned, so that the point is only near a minimum.
     finished: Bool[Array, " rows"]
     converged: Bool[Array, " rows"]  # whether the point is a minimiser to working precision
+    periodic: Mask | None = None  # the coordinates in which distances wrap around
 
     @classmethod
-    def empty(cls, rows: int, size: int, dtype: np.dtype) -> "Archive":
+    def empty(cls, rows: int, size: int, dtype: np.dtype, periodic: Mask | None = None) -> "Archive":
         no, zero = jnp.zeros(rows, bool), jnp.zeros(rows, jnp.int32)
-        return cls(jnp.zeros((rows, size), dtype), jnp.full(rows, jnp.inf, dtype), zero, zero, no, no)
+        return cls(
+            jnp.zeros((rows, size), dtype), jnp.full(rows, jnp.inf, dtype), zero, zero, no, no, periodic
+        )
 
     @property
     def filled(self) -> Bool[Array, " rows"]:
@@ -83,8 +86,17 @@ class Archive(Node):
         pruned = self.filled & ~self.finished & (self.starts > 0)
         return jnp.sum(pruned & (ranks(self.values) < among), dtype=jnp.int32)
 
+    def offsets(self, point: Vector) -> Points:
+        """The shortest way from `point` to each minimum."""
+        offsets = self.points - point[None]
+        return (
+            offsets
+            if self.periodic is None
+            else offsets - jnp.where(self.periodic[None], jnp.round(offsets), 0)
+        )
+
     def squared_distances(self, point: Vector) -> Values:
-        return jnp.where(self.filled, row_sums((self.points - point[None]) ** 2), jnp.inf)
+        return jnp.where(self.filled, row_sums(self.offsets(point) ** 2), jnp.inf)
 
     def find(self, point: Vector) -> Count:
         """The row of the minimum at `point`, or -1."""
@@ -104,7 +116,7 @@ class Archive(Node):
         # Starts count together with the others that ended at an equal value.
         equal = jnp.abs(values - jnp.where(known & ~lower, old, value)) <= resolution
         credited = equal & (np.arange(equal.size) == jnp.argmax(jnp.where(equal, credits, -1)))
-        return Archive(
+        return self.replace(
             points=put(self.points, row, jnp.where(lower, point, take(self.points, row))),
             values=values,
             hits=jnp.where(replaced, hits, self.hits + jnp.where(this & known, hits, 0)),

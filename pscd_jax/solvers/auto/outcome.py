@@ -11,16 +11,16 @@ from pscd_jax.result import Status
 from pscd_jax.solvers.auto.archive import SAME_MINIMUM_DISTANCE, Entry, first_index
 from pscd_jax.solvers.auto.moves import Restart, Resume
 from pscd_jax.solvers.auto.moves.base import Outcome, Point
-from pscd_jax.solvers.auto.polish import Polish, tie_tolerance
+from pscd_jax.solvers.auto.polish import CRAWLING, Polish, tie_tolerance
 from pscd_jax.solvers.auto.state import Round, Shared
 from pscd_jax.solvers.common.local_search import LocalSearch
 from pscd_jax.solvers.common.optimality import Verdict
 from pscd_jax.solvers.common.unit_cube import UnitCube
 
-# The ends of descents into one minimum differ in value by at most this many times the noise.
-LEVEL = 8.0
 # Where the segment between two ends is tested. A simple fraction could meet a third minimum of a lattice.
 GOLDEN_SECTION, BESIDE = 0.381966, 0.02
+# With the caller's noise, a point so much farther away shows a hill or a slope above it.
+BESIDE_NOISE = 0.15
 
 
 def needs_check(objective: Objective, shared: Shared, ended: Round) -> Flag:
@@ -64,23 +64,26 @@ class Match(NamedTuple):
     @classmethod
     def of(cls, shared: Shared, polish: Polish) -> "Match":
         point, value = polish.descent.point, polish.descent.value
-        archive, band = shared.archive, LEVEL * shared.stopping.noise
+        archive, band = shared.archive, shared.stopping.band
         distances = archive.squared_distances(point)
         level = jnp.abs(archive.values - value) <= band
         close = distances < SAME_MINIMUM_DISTANCE**2
         row = first_index((close & level) | (distances < polish.squared_uncertainty))
         row = jnp.where(polish.known >= 0, polish.known, row)
-        suspects = jnp.where(level | (close & archive.finished), distances, jnp.inf)
+        is_suspect, beside = level | (close & archive.finished), BESIDE
+        if shared.stopping.is_stated is not None:  # Noise can hold a descent anywhere on the way down.
+            is_suspect, beside = is_suspect | (archive.values < value), BESIDE_NOISE
+        suspects = jnp.where(is_suspect, distances, jnp.inf)
         nearest = first_index(suspects == jnp.min(suspects))
         other = take(archive.values, nearest)
         # A descent that stopped short of a minimum has a way down right beside its end.
         fraction = jnp.where(
-            take(level, nearest), GOLDEN_SECTION, jnp.where(value > other, BESIDE, 1 - BESIDE)
+            take(level, nearest), GOLDEN_SECTION, jnp.where(value > other, beside, 1 - beside)
         )
         return cls(
             row,
             jnp.where((row < 0) & polish.finished & (jnp.min(suspects) < jnp.inf), nearest, -1),
-            point + fraction.astype(point.dtype) * (take(archive.points, nearest) - point),
+            point + fraction.astype(point.dtype) * take(archive.offsets(point), nearest),
             jnp.minimum(value, other) - band,
             jnp.maximum(value, other) + band,
         )
@@ -93,12 +96,15 @@ class Match(NamedTuple):
 def assess(shared: Shared, ended: Round, row: Count, resolution: Scalar) -> Outcome:
     """Compare the end of a round with the current iterate and the archive, in which it has this `row`."""
     polish, archive, current = ended.polish, shared.archive, shared.iterate.current
-    end = Point(polish.descent.point, polish.descent.value)
+    end = Point(shared.cube.wrap(polish.descent.point), polish.descent.value)
     value = jnp.where(polish.known >= 0, take(archive.values, jnp.maximum(row, 0)), end.value)
     tied = jnp.abs(value - current.value) <= resolution
     returned = tied | (end.squared_distance(current) < polish.squared_uncertainty)
     new = (row < 0) & ~returned & (end.value < jnp.inf)
     improved = (end.value < current.value) & (current.value < jnp.inf) & ~tied
+    if polish.cutoffs.paused is not None:  # To crawl on along the same valley is no merit of the move.
+        has_merit = polish.finished | (current.value - end.value > 2 * CRAWLING * jnp.abs(end.value))
+        new, improved = new & has_merit, improved & has_merit
     rank, count = archive.rank(end.value).astype(value.dtype), jnp.maximum(archive.count, 1)
     rank_score = jnp.maximum(1 - rank / count.astype(value.dtype), 0) / jnp.sqrt(1 + rank)
     return Outcome(
@@ -127,7 +133,7 @@ def entry_for(shared: Shared, ended: Round, row: Count) -> Entry:
     value = jnp.where((polish.known >= 0) | goes_on, jnp.inf, polish.descent.value)
     return Entry(
         row=jnp.where(goes_on, -1, row),
-        point=polish.descent.point,
+        point=shared.cube.wrap(polish.descent.point),
         value=value,
         finished=polish.finished & (value < jnp.inf),
         converged=polish.descent.status == Status.CONVERGED,

@@ -30,12 +30,20 @@ UNCERTAIN_STEPS = 3.0
 # Along the edge of an undefined region, or on noise, the predicted decrease never comes. So after each window
 # of so many values the actual decrease is judged too. A shorter window loses ill-conditioned minima.
 WINDOW, WINDOW_PER_VARIABLE = 30, 5
+# With a sampler a window has at most so many values, and a descent that gains less than this fraction of its
+# value in one is paused. A large model can crawl for ever along a valley that another start would avoid.
+SAMPLER_WINDOW, CRAWLING = 100, 0.05
 MAX_ITERATIONS, MAX_ITERATIONS_PER_VARIABLE = 1000, 150
 
 
 def tie_tolerance(objective: Objective, value: Scalar) -> Scalar:
     """Values nearer to `value` than this are equal to it, as far as a polish can tell."""
-    return jnp.where(jnp.isfinite(value), objective.eps**0.8 * jnp.abs(value), 0)
+    return jnp.where(jnp.isfinite(value), objective.resolution(objective.eps**0.8 * jnp.abs(value)), 0)
+
+
+def has_sampler(objective: Objective) -> bool:
+    starts = objective.context.inputs.starts
+    return starts is not None and starts.sampler is not None
 
 
 def iteration_limit(dimension: Count) -> Count:
@@ -48,6 +56,7 @@ class Cutoffs(Node):
     known: Scalar  # for heading into a known minimum
     pruned: Scalar  # for having no prospect of getting below it
     slow: Scalar  # for falling too slowly to get below it
+    paused: Scalar | None = None  # for crawling; None without a sampler
 
 
 class Window(Node):
@@ -90,7 +99,7 @@ class Polish(Node):
         """A polish of the right shapes that has nothing to do."""
         start = Start(cube.corner, objective.best_value, objective.best_value)
         cold = method.cold_start(objective)
-        cutoffs = Cutoffs(start.value, start.value, start.value)
+        cutoffs = Cutoffs(start.value, start.value, start.value, start.value if has_sampler(objective) else None)
         _, shapes = jax.eval_shape(lambda: cls.begin(method, objective, cube, start, cutoffs, cold, key))
         return jax.tree.map(jnp.zeros_like, shapes)
 
@@ -136,6 +145,9 @@ class Polish(Node):
         polish = self.replace(descent=descent, known=known).stall_if_slow(
             objective, objective.nfev - nfev, tuning
         )
+        if (paused := self.cutoffs.paused) is not None:
+            is_crawling = self.window.value - descent.value < CRAWLING * jnp.abs(descent.value)
+            pruned |= (polish.window.nfev < self.window.nfev) & is_crawling & (descent.value > paused)
         return objective, polish.replace(active=~polish.finished & ~pruned & (known < 0))
 
     def stall_if_slow(self, objective: Objective, new_values: Count, tuning: Tuning) -> "Polish":
@@ -143,7 +155,8 @@ class Polish(Node):
         # Other methods are slow by nature, and under constraints a descent's value may rise.
         if descent.proposed_step is None or objective.rows or objective.integer is not None:
             return self
-        due = nfev >= WINDOW + WINDOW_PER_VARIABLE * objective.dimension.astype(nfev.dtype)
+        length = WINDOW + WINDOW_PER_VARIABLE * objective.dimension.astype(nfev.dtype)
+        due = nfev >= (length if self.cutoffs.paused is None else jnp.minimum(length, SAMPLER_WINDOW))
         slow = descent.value - tuning.pruning_factor * (self.window.value - descent.value) > self.cutoffs.slow
         stalls = due & slow & (descent.status == Status.RUNNING)
         return self.replace(
@@ -167,7 +180,7 @@ def _destination(
     )
     steepest = jnp.max(jnp.abs(step.gradient))
     uphill = step.gradient / steepest
-    along = apply(descent.point[None] - archive.points, uphill)
+    along = -apply(archive.offsets(descent.point), uphill)
     distances = archive.squared_distances(descent.point)
     points_at = along**2 > MIN_COSINE**2 * dot(uphill, uphill) * distances
     points_at &= (along * steepest > MIN_BOWL_RATIO * decreases) & (

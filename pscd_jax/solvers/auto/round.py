@@ -21,7 +21,7 @@ from pscd_jax.solvers.auto.candidates import make_move
 from pscd_jax.solvers.auto.moves import Pursuit, Restart, Resume
 from pscd_jax.solvers.auto.moves.base import MoveContext, Start
 from pscd_jax.solvers.auto.outcome import Match, assess, check_best, entry_for, needs_check
-from pscd_jax.solvers.auto.polish import Cutoffs, Polish, tie_tolerance
+from pscd_jax.solvers.auto.polish import Cutoffs, Polish, has_sampler, tie_tolerance
 from pscd_jax.solvers.auto.state import AutoState, Round, Shared
 from pscd_jax.solvers.auto.stopping import AutoSettings
 from pscd_jax.solvers.common.local_search import LocalSearch
@@ -123,10 +123,12 @@ class Stages(NamedTuple):
         known = jnp.where(source.resumed, jnp.inf, current - tie_tolerance(objective, current))
         pruned = jnp.where(source.fresh & shared.stopping.is_dominated, jnp.inf, known)
         slow = current + shared.stopping.resolution(self.settings)
+        # A run can end only once its best descent has.
+        paused = jnp.where(shared.stopping.done & source.resumed, jnp.inf, jnp.full_like(slow, -jnp.inf)) if has_sampler(objective) else None
         if self.settings.max_minima is None:
-            return Cutoffs(known, pruned, slow)
+            return Cutoffs(known, pruned, slow, paused)
         last = shared.archive.highest(among=self.settings.max_minima)
-        return Cutoffs(known, jnp.maximum(pruned, last), jnp.maximum(slow, last))
+        return Cutoffs(known, jnp.maximum(pruned, last), jnp.maximum(slow, last), paused)
 
     def record(self, objective: Objective, shared: Shared, ended: Round, row: Count) -> Shared:
         """Learn from a round that ended at the archive's `row`, or at a new minimum where that is -1."""
@@ -143,6 +145,9 @@ class Stages(NamedTuple):
         waits, has_scanned = (
             (FALSE, FALSE) if pursuit is None else (pursuit.is_unfinished, pursuit.coverage.has_fine_dips)
         )
+        restart = next(move for move in moves if isinstance(move, Restart))
+        if restart.pending is not None:
+            waits |= restart.is_unfinished
         return shared.replace(
             archive=archive,
             unfinished=archive.unfinished(self.settings.reported),

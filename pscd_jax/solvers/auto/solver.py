@@ -1,6 +1,7 @@
 """The default solver: its settings, its step and what it reports."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jaxtyping import Int
 
 from pscd_jax._util.checks import as_integer, as_real, check_fits
-from pscd_jax._util.pytree import Node, is_traced, static
+from pscd_jax._util.pytree import Node, PyTree, is_traced, static
 from pscd_jax._util.types import Count, Key, Points, Values
 from pscd_jax.objective import Objective
 from pscd_jax.result import Evidence, Status
@@ -19,7 +20,6 @@ from pscd_jax.solvers.auto.batched.state import BatchedState
 from pscd_jax.solvers.auto.iterate import CurrentIterate
 from pscd_jax.solvers.auto.moves import Pursuit, delays_of, moves_for
 from pscd_jax.solvers.auto.moves.base import Candidates, Variables
-from pscd_jax.solvers.auto.outcome import LEVEL
 from pscd_jax.solvers.auto.polish import Polish
 from pscd_jax.solvers.auto.round import Stages
 from pscd_jax.solvers.auto.scheduler import Scheduler
@@ -71,6 +71,8 @@ class Auto(Node, Solver[State], Batchable):
             1 on a CPU and for many runs, and 64 on an accelerator or with a mesh.
         detect_squares: treat an increasing function of a sum of squares as a `LeastSquares`, where its
             Jacobian is cheap. Its values stay as they are. Naming a `polish` turns this off too.
+        sampler: `sampler(key)` draws a start, as a network's initialiser does. Restarts then come from it,
+            and the search needs no box. It takes its scales from the samples, and may leave their range.
     """
 
     is_global: ClassVar[bool] = True
@@ -85,8 +87,14 @@ class Auto(Node, Solver[State], Batchable):
     batch_size: int | None = static(None)
     detect_squares: bool = static(True)
     tuning: Tuning | None = dataclasses.field(default=None, repr=False)  # not public
+    sampler: Callable[[Key], PyTree] | None = static(None)
 
     def __post_init__(self) -> None:
+        if self.sampler is not None and not callable(self.sampler):
+            raise TypeError(
+                f"sampler must be a function that takes a key and returns a start, not {type(self.sampler).__name__}. "
+                "Starts that you already have go in x0."
+            )
         if self.polish is not None and (not isinstance(self.polish, Solver) or self.polish.is_global):
             raise TypeError(
                 f"polish must be a local solver such as QuasiNewton(), not {self.polish!r}. "
@@ -146,6 +154,9 @@ class Auto(Node, Solver[State], Batchable):
             has_integers=objective.integer is not None,
         )
         moves = tuple(move.create(variables, draws.astype(dtype)) for move in kinds)
+        if (starts := objective.context.inputs.starts) is not None and starts.given is not None:
+            pending = jnp.int32(len(starts.given) if starts.count is None else starts.count)
+            moves = (moves[0].replace(pending=pending), *moves[1:])
         rows = max(MAX_NUMBERS // n, MIN_ROWS)
         archive_rows = max(min(rows, ARCHIVE_ROWS), self._reported * 3 // 2)
         check_fits(
@@ -159,7 +170,7 @@ class Auto(Node, Solver[State], Batchable):
             cube=cube,
             moves=moves,
             scheduler=Scheduler.create(delays_of(moves, tuning or TUNING), dtype),
-            archive=Archive.empty(archive_rows, n, dtype),
+            archive=Archive.empty(archive_rows, n, dtype, objective.periodic),
             unfinished=jnp.int32(-1),
             iterate=CurrentIterate.create(cube.corner, method.cold_start(objective)),
             lowest=jnp.asarray(jnp.inf, dtype),
@@ -223,7 +234,7 @@ class Auto(Node, Solver[State], Batchable):
         """
         archive = shared.archive
         distances = archive.squared_distances(shared.cube.encode(objective.best_x))
-        level = archive.values <= objective.best_value + LEVEL * shared.stopping.noise
+        level = archive.values <= objective.best_value + shared.stopping.band
         nearest = (distances == jnp.min(distances)) & archive.filled
         at_best = nearest & (level | (distances < SAME_MINIMUM_DISTANCE**2))
         values = jnp.where(archive.converged & ~at_best, archive.values, jnp.inf)

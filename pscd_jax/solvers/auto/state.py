@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
+from pscd_jax._model.starts import Starts
 from pscd_jax._util.pytree import Node
-from pscd_jax._util.types import Count, Flag, Key, Scalar
+from pscd_jax._util.types import Count, Flag, Key, Scalar, Vector
 from pscd_jax.objective import Objective
 from pscd_jax.solvers.auto.archive import Archive, Tally
 from pscd_jax.solvers.auto.iterate import CurrentIterate
@@ -47,6 +49,11 @@ class Shared(Node):
         key, draws = draw(key, (UNIFORMS + 3 * objective.size,))
         draws = draws.astype(objective.dtype)
         below_all_ends = objective.best_value < self.lowest - tie_tolerance(objective, self.lowest)
+        starts = objective.context.inputs.starts or Starts(None, None)
+
+        def in_cube(point: Vector) -> Vector:
+            return self.cube.encode(objective.context.encode(point))
+
         return key, MoveContext(
             variables=self.variables,
             cube=self.cube,
@@ -61,6 +68,8 @@ class Shared(Node):
             integer=objective.integer,
             tuning=self.tuned,
             link=objective.context.link,
+            given=None if starts.given is None else jax.vmap(in_cube)(starts.given),
+            sampler=None if (sampler := starts.sampler) is None else lambda key: in_cube(sampler(key)),
         )
 
     def forced_move(self, context: MoveContext) -> Count:

@@ -36,6 +36,8 @@ FEW_VARIABLES, MAX_COUNTED_VARIABLES = 4, 200
 NOISE_EXPONENT, DECREASE_FRACTION, FIRST_STARTS = 0.75, 2e-12, 4
 # A sum of squares counts as 0 below this power of the precision, relative to the lowest of those starts.
 EXACT_EXPONENT = 1.6
+# The ends of descents into one minimum differ by at most so many times the noise: as estimated, or as stated.
+LEVEL, STATED_LEVEL = 8.0, 2.0
 
 
 class AutoSettings(NamedTuple):
@@ -67,12 +69,13 @@ class StoppingRule(Node):
     is_dominated: Flag
     done: Flag
     closing_limit: Scalar  # the evaluations at which a run that is done leaves its pruned descents unfinished
+    is_stated: Flag | None = None  # whether `noise` is the caller's; None if the caller gave none
 
     @classmethod
     def create(cls, objective: Objective) -> "StoppingRule":
         infinity, no = jnp.asarray(jnp.inf, objective.dtype), jnp.bool_(False)
         zero, now = jnp.zeros_like(infinity), Effort.so_far(objective)
-        return cls(jnp.int32(0), infinity, zero, infinity, now, no, no, infinity)
+        return cls(jnp.int32(0), infinity, zero, infinity, now, no, no, infinity, None if objective.context.inputs.noise is None else no)
 
     def add_start(self, objective: Objective, fresh: Flag, value: Scalar) -> "StoppingRule":
         """Count a descent that begins at `value`, if it is `fresh`."""
@@ -91,7 +94,14 @@ class StoppingRule(Node):
         noise = (
             objective.eps**NOISE_EXPONENT * jnp.abs(best) + max(DECREASE_FRACTION, objective.eps) * decrease
         )
-        return self.replace(noise=jnp.where(noise < jnp.inf, noise, 0))
+        rounding = jnp.where(noise < jnp.inf, noise, 0)
+        noise = objective.resolution(rounding)
+        return self.replace(noise=noise, is_stated=None if self.is_stated is None else noise > rounding)
+
+    @property
+    def band(self) -> Scalar:
+        """The ends of descents into one minimum differ in value by no more than this."""
+        return self.noise * (LEVEL if self.is_stated is None else jnp.where(self.is_stated, STATED_LEVEL, LEVEL))
 
     def is_exact(self, objective: Objective) -> Flag:
         """Whether the residuals at the best point are only rounding errors."""

@@ -64,5 +64,10 @@ class Tuning(NamedTuple):
     gradients_to_confirm: Any = 140.0
     work_to_exhaust: Any = 3000.0
 
+    # With a sampler, the weight that restarts always have for each of the first variables. A descent that was
+    # paused at the best point gets a fraction of that.
+    sampler_per_variable: Any = 0.25
+    paused_fraction: Any = 0.5
+
 
 TUNING = Tuning()

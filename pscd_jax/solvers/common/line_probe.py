@@ -71,9 +71,9 @@ class LineProbe(Node):
     in_doubt: Flag  # whether the way down ends at a jump or an undefined region, or the gradient is NaN
 
 
-def value_noise(value: Scalar, eps: float) -> Scalar:
+def value_noise(objective: Objective, value: Scalar) -> Scalar:
     """The largest decrease that counts as none."""
-    return ROUNDING_ERRORS * eps * jnp.abs(value)
+    return objective.resolution(ROUNDING_ERRORS * objective.eps * jnp.abs(value))
 
 
 def probe_line(

@@ -132,7 +132,7 @@ def check_optimality(
         spread = STEP_ASIDE * directions.spread(typical) * inside
         direction = lax.select(snapping, snap, directions.direction(x, steps))
         direction = lax.select(detouring, detours.direction(x, spread, lower, upper), direction)
-        noise, once = value_noise(value, eps), snapping | (detouring & detours.is_step)
+        noise, once = value_noise(objective, value), snapping | (detouring & detours.is_step)
         goal = objective.best_value
         objective, probe = probe_line(
             objective,
@@ -161,7 +161,7 @@ def check_optimality(
             *judged,
             rounding,
             in_doubt=sweep.in_doubt | (learning & probe.in_doubt),
-            fell=best < judged[1] - value_noise(judged[1], eps) - rounding,
+            fell=best < judged[1] - value_noise(objective, judged[1]) - rounding,
         )
 
     def has_more(sweep: CheckSweep) -> Flag:
@@ -173,7 +173,7 @@ def check_optimality(
         directions, Detours.none(start, value), TRUE, start, value, constant(0, start.dtype), no, no
     )
     objective, sweep = objective.repeat(has_more, search, first)
-    best, noise = objective.best_value, value_noise(sweep.value, eps)
+    best, noise = objective.best_value, value_noise(objective, sweep.value)
     # A heavy penalty makes the rounding of x large, which must not excuse a long way down.
     far = jnp.any(jnp.abs(objective.best_x - sweep.x) > jnp.maximum(steps, near))
     fell = sweep.fell | (far & (best < sweep.value - noise))
@@ -203,6 +203,8 @@ def _prepare(
     x, eps, lower, upper = objective.best_x, objective.eps, objective.lower, objective.upper
     steps, broad = eps**STEP_EXPONENT * sizes, jnp.maximum(sizes, extent)
     reach = jnp.minimum(broad, np.finfo(x.dtype).max / MAX_SCALE_ERROR / 16) * MAX_SCALE_ERROR
+    if objective.periodic is not None:
+        reach = jnp.where(objective.periodic, objective.region[1] - objective.region[0], reach)
     penalized = knows_penalty and isinstance(objective.source()[0], Penalized)
     if penalized or x.size > max_axes:
         objective, slopes = gradient(objective, x, jnp.zeros_like(x))
@@ -243,7 +245,7 @@ def has_steady_slope(objective: Objective, extent: Vector) -> tuple[Objective, F
     objective, (_, here, beside) = objective.repeat(
         lambda carry: carry[0] < 2, measure, (constant(0), zero, zero)
     )
-    visible = jnp.abs(here) * length > value_noise(objective.best_value, eps)
+    visible = jnp.abs(here) * length > value_noise(objective, objective.best_value)
     return objective, jnp.any(visible & (jnp.abs(beside - here) < STEADY_SLOPE * jnp.abs(here)))
 
 

@@ -1,7 +1,8 @@
-"""Find a start with a finite value, which a local solver needs in order to descend."""
+"""The first evaluations of a run: the caller's starts, and for a local solver one with a finite value."""
 
 import jax.numpy as jnp
 
+from pscd_jax._util.pytree import take
 from pscd_jax._util.types import Count
 from pscd_jax.objective import Objective
 from pscd_jax.solvers.common.vectors import irregular
@@ -23,3 +24,15 @@ def evaluate_start(objective: Objective) -> Objective:
 
     first = jnp.where(objective.best_value < jnp.inf, jnp.int32(MAX_STARTS), -1)
     return objective.repeat(lambda count: count < MAX_STARTS, try_point, first)[0]
+
+
+def evaluate_given_starts(objective: Objective) -> Objective:
+    """Evaluate each of several starts at once, so that no cap leaves the answer worse than one of them."""
+    starts = objective.context.inputs.starts
+    if starts is None or (given := starts.given) is None:
+        return objective
+
+    def evaluate(objective: Objective, row: Count) -> tuple[Objective, Count]:
+        return objective.value(objective.context.encode(take(given, row)))[0], row + 1
+
+    return objective.repeat(lambda row: row < len(given), evaluate, jnp.int32(0))[0]

@@ -28,6 +28,7 @@ class UnitCube(Node):
     near: Vector  # the bound that is nearer to 0
     # With an `Objective.region`, that is the cube of side 1, and the bounds lie beyond its faces.
     faces: tuple[Vector, Vector] | None = None
+    periodic: Mask | None = None  # the coordinates that repeat from face to face
 
     @classmethod
     def of(cls, objective: Objective) -> "UnitCube":
@@ -46,7 +47,7 @@ class UnitCube(Node):
             near=jnp.where(log_scaled, near, 0),
         )
         lower, upper, *faces = map(cube.place_of, (objective.lower, objective.upper, first, last))
-        return cube.replace(lower=lower, upper=upper, faces=tuple(faces))
+        return cube.replace(lower=lower, upper=upper, faces=tuple(faces), periodic=objective.periodic)
 
     @classmethod
     def _between(cls, objective: Objective, lower: Vector, upper: Vector) -> "UnitCube":
@@ -86,7 +87,9 @@ class UnitCube(Node):
         scale, zero = lax.bitcast_convert_type(exponent, scale.dtype), jnp.zeros_like(scale)
         region = objective.context.region
         faces = region and (region[0] / scale, region[1] / scale)
-        return cls(objective.lower / scale, objective.upper / scale, scale, zero, zero, faces)
+        return cls(
+            objective.lower / scale, objective.upper / scale, scale, zero, zero, faces, objective.periodic
+        )
 
     @property
     def span(self) -> Vector:
@@ -153,6 +156,14 @@ class UnitCube(Node):
 
     def clip(self, point: Vector) -> Vector:
         return jnp.minimum(jnp.maximum(point, self.lower), self.upper)
+
+    def wrap(self, point: Vector) -> Vector:
+        """The same point, with its periodic coordinates between the faces."""
+        if self.periodic is None:
+            return point
+        return jnp.where(
+            self.periodic, point - self.sides * jnp.floor((point - self.corner) / self.sides), point
+        )
 
     def place(self, fraction: Vector, evenly: Flag | bool = False) -> Vector:
         """The point at `fraction` of each side: of the cube, or with `evenly` of the box itself."""

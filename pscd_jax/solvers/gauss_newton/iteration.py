@@ -139,6 +139,10 @@ class GaussNewtonDescent(LocalSearchState):
         noise = value_noise(self.value, dot(column_norms(self.factor), sizes), objective.eps)
         if (link := objective.context.link) is not None:
             noise += NOISE * objective.eps * jnp.abs(link.offset) / link.slope(self.value)
+        if objective.context.inputs.noise is not None:
+            noise = jnp.maximum(
+                noise, objective.resolution(0 * noise) / (link.slope(self.value) if link else 1)
+            )
         # From a good start, full steps converge, and the tests would be wasted.
         is_due = last.is_damped & (last.iterations > 0) & ~self.is_undefined
         objective, linear = self.linear.test(

@@ -35,7 +35,9 @@ class Stagnation(Node):
         gradient_scale = jnp.where(
             self.gradient_scale > 0, self.gradient_scale, _change_across_box(objective, gradient)
         )
-        decreased = self.level - best > 4 * eps * jnp.maximum(jnp.abs(best), eps * gradient_scale)
+        decreased = self.level - best > objective.resolution(
+            4 * eps * jnp.maximum(jnp.abs(best), eps * gradient_scale)
+        )
         stall_count = jnp.where(decreased, 0, self.stall_count + 1)
 
         # What the check gains does not renew the patience, so it runs again in the next iteration.

@@ -123,7 +123,7 @@ class BFGS(LocalSearchState):
         share = _share_in_aggregate(usable, _unblocked(cube, self.point, gradient))
         gradient = jnp.where(at_kink, self.gradient + share * (gradient - self.gradient), gradient)
 
-        noise = NOISE * objective.eps * jnp.abs(found.value)
+        noise = objective.resolution(NOISE * objective.eps * jnp.abs(found.value))
         descent = self._update_estimate(cube, found.point, found.value, gradient, noise)
         descent, done = descent.choose_direction(cube, search_failed & ~at_kink, noise)
         decreased = self.value - found.value > NOISE * noise

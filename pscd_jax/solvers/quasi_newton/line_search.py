@@ -81,7 +81,7 @@ def search(
         hidden = (
             (trial < jnp.inf)
             & ((predicted < 0) | ~newton)
-            & (-predicted < 4 * objective.eps * jnp.abs(value))
+            & (-predicted < objective.resolution(4 * objective.eps * jnp.abs(value)))
         )
         after_failure = jnp.where((state.value < value) | hidden | (trial == value), 0, shorter)
         return objective, LineSearch(
@@ -96,6 +96,8 @@ def search(
 
     # Along a side that is open, or longer than the unit, a step may be as long as the point is far out.
     max_move = jnp.where(cube.span < 2, MAX_MOVE, 100 * (1 + jnp.abs(start)))
+    if cube.periodic is not None:
+        max_move = jnp.where(cube.periodic, MAX_MOVE * cube.sides, max_move)
     length = 1 / jnp.maximum(jnp.max(jnp.abs(direction) / max_move), 1)
     first = LineSearch(
         start, value, length, jnp.full_like(value, jnp.inf), jnp.int32(0), jnp.bool_(False), value

@@ -76,7 +76,9 @@ class Model(Node):
         values, lower, upper = jnp.unstack(self.table)
         rounding += np.finfo(self.x.dtype).eps * jnp.abs(values)
         near = (values - ROUNDING_ERRORS * rounding <= lower) | (values + ROUNDING_ERRORS * rounding >= upper)
-        return NOISE * (objective.eps * jnp.abs(self.value) + dot(weights, jnp.where(near, rounding, 0)))
+        return objective.resolution(
+            NOISE * (objective.eps * jnp.abs(self.value) + dot(weights, jnp.where(near, rounding, 0)))
+        )
 
     def measure(self, objective: Objective) -> "Measures":
         slope = column_norms(jnp.where(self.singular, 0, self.gradient)[:, None])[0]

@@ -1,5 +1,6 @@
 """What a move is. It proposes candidates, which are evaluated for it, and chooses a start."""
 
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from pscd_jax._model.link import Link
-from pscd_jax._util.pytree import Node, take
-from pscd_jax._util.types import Count, Flag, Mask, Points, Scalar, Values, Vector
+from pscd_jax._util.pytree import Node, static, take
+from pscd_jax._util.types import Count, Flag, Key, Mask, Points, Scalar, Values, Vector
 from pscd_jax.objective import Objective
 from pscd_jax.solvers.auto.archive import Archive
 from pscd_jax.solvers.auto.tuning import TUNING, Tuning
@@ -67,9 +68,16 @@ class MoveContext(Node):
     integer: Mask | None = None  # None where no coordinate is an integer
     tuning: Tuning = TUNING
     link: Link | None = None  # from the sum of the residuals' squares to the value, if they differ
+    given: Points | None = None  # the caller's starts
+    sampler: Callable[[Key], Vector] | None = static(None)  # the caller's, for a point of the cube
 
     def squares(self, value: Scalar) -> Scalar:
         return value if self.link is None else self.link.squares(value)
+
+    @property
+    def sampler_weight(self) -> Scalar:
+        """The more variables, the less the other moves can do beside the caller's sampler."""
+        return self.tuning.sampler_per_variable * jnp.minimum(self.variables.count, MAX_WEIGHED_VARIABLES)
 
     @property
     def size(self) -> int:

@@ -1,15 +1,19 @@
 """Restart: evaluate a fresh subpopulation, and take the point that is low and far from the known minima."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from pscd_jax._util.pytree import put, take
+from pscd_jax._util.pytree import put, select, take
 from pscd_jax._util.types import Count, Flag, Scalar, Values, Vector
 from pscd_jax.solvers.auto.moves.base import Candidates, Move, MoveContext, Outcome, Point, Start, Variables
+from pscd_jax.solvers.common.vectors import FALSE
 
 MAX_MEMBERS = 36
+# Its weight while some of the caller's starts have had no descent, which puts it before all other moves.
+PENDING_WEIGHT = 1e4
 # The first subpopulation keeps to this fraction of each side, as bounds are usually set wide of the answer.
 FIRST_FRACTION = 0.7
 # The fraction of restarts that sample a log-scaled variable on a linear scale, in case its value is of the
@@ -31,6 +35,11 @@ class Restart(Move):
     stride: Vector
     rounds: Scalar
     duplicate_rate: Scalar  # the recent fraction of its own descents that ended at a known minimum
+    pending: Count | None = None  # of the caller's starts, each of which gets a descent; None without any
+
+    @property
+    def is_unfinished(self) -> Flag:
+        return FALSE if self.pending is None else self.pending > 0
 
     @classmethod
     def create(cls, variables: Variables, draws: Float[Array, "n 3"]) -> "Restart":
@@ -42,19 +51,32 @@ class Restart(Move):
         return cls(draws[:, 0], stride, jnp.zeros((), dtype), jnp.asarray(FIRST_DUPLICATE_RATE, dtype))
 
     def weight(self, context: MoveContext, average_reward: Scalar) -> Scalar:
-        return (
+        weight = (
             context.tuning.restart_weight
             + context.tuning.first_restart_weight / (1 + self.rounds / FIRST_ROUNDS)
         ) * average_reward + context.tuning.exhausted_restart_weight * (
             1 - context.discovery_rate
         ) ** 3 * self.duplicate_rate
+        weight = weight if context.sampler is None else weight + context.sampler_weight
+        return weight if self.pending is None else jnp.where(self.is_unfinished, PENDING_WEIGHT, weight)
 
     def count(self, context: MoveContext) -> Scalar:
-        return jnp.minimum(
+        count = jnp.minimum(
             context.tuning.first_members + context.tuning.members_per_restart * self.rounds, MAX_MEMBERS
         )
+        return count if self.pending is None else jnp.where(self.is_unfinished, 1, count)
 
     def propose(self, context: MoveContext, candidates: Candidates, draws: Float[Array, " n+1"]) -> Vector:
+        point = self._sample(context, candidates, draws)
+        if context.given is None or self.pending is None:
+            return point
+        own = take(context.given, len(context.given) - jnp.maximum(self.pending, 1))
+        return jnp.where(self.is_unfinished & (candidates.count == 0), own, point)
+
+    def _sample(self, context: MoveContext, candidates: Candidates, draws: Float[Array, " n+1"]) -> Vector:
+        if context.sampler is not None:
+            first, second = (draws[:2] * 2**31).astype(jnp.uint32)
+            return context.sampler(jax.random.fold_in(jax.random.key(first), second))
         fraction = self._sequence_point(candidates.count + 1)
         fraction = jnp.where(self.rounds == 0, 0.5 + FIRST_FRACTION * (fraction - 0.5), fraction)
         return context.cube.place(
@@ -86,6 +108,9 @@ class Restart(Move):
             jnp.where(guess, context.best.value, chosen.value),
         )
         restart = self.replace(position=self._sequence_point(candidates.count), rounds=self.rounds + 1)
+        if self.pending is not None:
+            chosen = select(self.is_unfinished, Point(candidates.points[0], candidates.values[0]), chosen)
+            restart = restart.replace(pending=jnp.maximum(self.pending - 1, 0))
         return restart, Start.at(chosen, jnp.where(_seeks_far(context), FAR_RADIUS, LOW_RADIUS))
 
     def learn(self, outcome: Outcome, is_own: Flag) -> "Restart":

@@ -40,7 +40,7 @@ class Trend(Move):
         rank = ranks(archive.values)
         used = archive.filled & (rank.astype(draws.dtype) < (n + 2) * (1 + MAX_SURPLUS * draws[0]) - 0.5)
         centre = jnp.sum(jnp.where(rank[:, None] == 0, archive.points, 0), axis=0)
-        offsets = jnp.where(used[:, None], archive.points - centre[None], 0)
+        offsets = jnp.where(used[:, None], archive.offsets(centre), 0)
         heights = jnp.where(used, archive.values - jnp.min(archive.values), 0)
         spread = jnp.sqrt(jnp.sum(offsets**2) / (n * jnp.sum(used, dtype=draws.dtype)))
         z = offsets / spread
