@@ -17,6 +17,7 @@ from pscd_jax._model.feasibility import Rows, Table
 from pscd_jax._model.linearization import Linearization, factorize, jacobian, linearize
 from pscd_jax._model.space import Space
 from pscd_jax._tracing.cpu_loop import ARITHMETIC, CARRIERS
+from pscd_jax._tracing.dependence import Origin, sources_of_operands, union
 from pscd_jax._tracing.interpreter import run, walk, without_constants
 from pscd_jax._tracing.primitives import copy_literals, may_be_random, may_raise, numbers_computed
 from pscd_jax._tracing.sequential_vmap import has_collectives
@@ -28,6 +29,7 @@ from pscd_jax._util.types import Residuals, Scalar, Vector
 
 # Forward-mode derivatives that are taken together. More is faster, and multiplies the memory that fun needs.
 COLUMNS_AT_ONCE = 32
+KINKED = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "sign", "floor", "round", "lt", "le", "gt", "ge"}
 AUTODIFF_MODES = ("auto", "forward", "reverse")
 # Custom rules that call further ones are compared down to this order of derivative, and while its program has
 # at most this many equations. Beyond that the function is compiled again, which is then the cheaper way.
@@ -206,6 +208,16 @@ class TracedFunction:
         """Whether it needs no library, no callback and no random number."""
         names = self.primitive_names
         return names <= ARITHMETIC | CARRIERS and not any(name.startswith("random") for name in names)
+
+    @functools.cached_property
+    def has_kinks(self) -> bool:
+        """Whether it compares or bends anything that depends on the variables."""
+        jaxpr, x = self._program.jaxpr, len(self._inline)
+        return any(
+            equation.primitive.name in KINKED and Origin.VARIABLES in union(operands)
+            for place in ([x, len(jaxpr.invars) - 1] if self.labels else [x])
+            for equation, operands in sources_of_operands(jaxpr, place)
+        )
 
     @property
     def has_source(self) -> bool:

@@ -14,6 +14,7 @@ from pscd_jax._model.inputs import Inputs, Limits
 from pscd_jax._model.reading import trace
 from pscd_jax._model.space import Space
 from pscd_jax._model.traced_function import AUTODIFF_MODES, TracedFunction
+from pscd_jax._run.large import for_size
 from pscd_jax._run.repeatability import with_room_to_repeat
 from pscd_jax._run.starts import example_of_x, is_list_of_starts, read_starts
 from pscd_jax._util.checks import as_integer, check_function, choose
@@ -52,6 +53,7 @@ def prepare(
     constraints: Any = None,
     noise: ArrayLike | None = None,
     shares_args: bool = True,
+    may_fuse: bool = True,
 ) -> tuple[TracedFunction, Inputs, Key]:
     """Check the arguments of `minimize`; return the traced function, the run's inputs and the key."""
     check_function(fun)
@@ -86,6 +88,7 @@ def prepare(
     function, data = trace(fun, space, args, bool(has_aux), autodiff, not is_ours, rules)
     if isinstance(solver, Auto) and solver.detect_squares and solver.polish is None and not is_noisy:
         function = with_residuals(function, space, data, shares_args)
+    solver = for_size(solver, function, space, data, may_fuse)
     default = solver.default_max_evals(box.size)
     if is_noisy:
         solver, max_evals = (

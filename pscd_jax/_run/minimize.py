@@ -101,7 +101,7 @@ def minimize(
         function, inputs, key = prepare(
             fun, box, key=key, solver=solver, x0=x0, args=args, has_aux=has_aux, autodiff=autodiff,
             target=target, max_evals=max_evals, max_values=max_values, max_iters=max_iters,
-            constraints=constraints, noise=noise,
+            constraints=constraints, noise=noise, may_fuse=fused is not False,
         )  # fmt: skip
         inputs = with_rounds(inputs, key, mesh)
         if not is_under_transformation(inputs, key):

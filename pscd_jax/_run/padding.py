@@ -21,6 +21,8 @@ from pscd_jax.result import Result
 
 # Larger problems keep their size. With fewer sizes a solver compiles less often, and each step costs more.
 SIZES, ROWS = (8, 16), (0, 4, 16, 64)
+# For a solver whose state and work grow only linearly with the size.
+LINEAR_SIZES = (256, 1500, 3000, 6000, 12_000, 24_000, 48_000)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +35,10 @@ class Padding:
     added_rows: int = 0
 
     @classmethod
-    def rounding_up(cls, size: int, rows: int) -> "Padding":
+    def rounding_up(cls, size: int, rows: int, sizes: tuple[int, ...] = SIZES) -> "Padding":
         added = (
-            min((n - count for n in sizes if n >= count), default=0)
-            for count, sizes in ((size, SIZES), (rows, ROWS))
+            min((n - count for n in choices if n >= count), default=0)
+            for count, choices in ((size, sizes), (rows, ROWS))
         )
         return cls(size, rows, *added)
 

@@ -11,6 +11,7 @@ import numpy as np
 from pscd_jax._model.inputs import Inputs
 from pscd_jax._model.traced_function import TracedFunction
 from pscd_jax._run import repeatability
+from pscd_jax._run.arguments import solvers_in
 from pscd_jax._run.batching import least_of_all_hosts
 from pscd_jax._run.checkpoint.entries import Checkpoint
 from pscd_jax._run.driver import Driver, RunPosition
@@ -21,17 +22,16 @@ from pscd_jax._run.host_state import HostState
 from pscd_jax._run.interrupts import CtrlC, Deadline, asks_to_stop, saving_on_sigterm
 from pscd_jax._run.loop import build_points, shape_points
 from pscd_jax._run.programs import UNLIMITED, ChunkLimits
-from pscd_jax._run.stepwise import StepwiseDriver, depends_on_size_only
+from pscd_jax._run.stepwise import StepwiseDriver, is_cheaper_stepwise
 from pscd_jax._util.chunk_size import next_chunk_size
 from pscd_jax._util.modes import is_debugging
 from pscd_jax._util.progress import Show, show_nothing
 from pscd_jax._util.transfer import wrap_keys
 from pscd_jax._util.types import Key
 from pscd_jax.result import Result, Status
+from pscd_jax.solvers.interior_point import InteriorPoint
 from pscd_jax.solvers.noisy import NoisySearch
 
-# With more variables, copying the solver's state at each evaluation costs more than compiling saves.
-MAX_STEPWISE_SIZE = 256
 # A run without a cap gives up when this many points have failed and none has worked.
 MAX_FAILURES_IN_A_ROW = 1000
 
@@ -136,7 +136,9 @@ class Runner:
             if self.fused is False:
                 raise ValueError(f"{reason}. Leave fused=False out.")
             return FusedDriver(function, inputs, self.key, evaluator)
-        is_cheaper = depends_on_size_only(function, inputs) and inputs.space.size <= MAX_STEPWISE_SIZE
+        if any(isinstance(part, InteriorPoint) for part in solvers_in(inputs.solver.unpack())):
+            return FusedDriver(function, inputs, self.key, evaluator)
+        is_cheaper = is_cheaper_stepwise(function, inputs)
         if self.fused is False or (
             self.fused is None and (is_cheaper or is_debugging() or function.may_raise)
         ):

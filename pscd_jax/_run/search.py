@@ -66,7 +66,7 @@ class Search:
         self._function, inputs, self._key = prepare(
             fun, box, key=key, solver=solver, x0=x0, args=args, has_aux=has_aux, constraints=constraints,
             target=target, max_evals=max_evals, max_values=max_values, max_iters=max_iters, autodiff=autodiff,
-            noise=noise,
+            noise=noise, may_fuse=check_fused(fused) is not False,
         )  # fmt: skip
         self._inputs = place(copy_host_arrays(with_rounds(inputs, self._key, mesh)))
         caps = (max_evals, max_values, max_iters)

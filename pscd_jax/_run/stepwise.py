@@ -22,7 +22,7 @@ from pscd_jax._run.machine.execution import Execution
 from pscd_jax._run.machine.memory import Memory
 from pscd_jax._run.machine.requests import StandIn
 from pscd_jax._run.machine.segments import CompiledMachine
-from pscd_jax._run.padding import PaddedFunction, Padding
+from pscd_jax._run.padding import LINEAR_SIZES, SIZES, PaddedFunction, Padding
 from pscd_jax._run.programs import Chunk, ChunkLimits, Snapshot
 from pscd_jax._util import chunk_size
 from pscd_jax._util.modes import is_debugging
@@ -35,10 +35,13 @@ from pscd_jax.solvers.common.batches import batch_size_of
 from pscd_jax.solvers.gauss_newton import GaussNewton
 from pscd_jax.solvers.local.constrained_fit import GaussNewtonSQP
 from pscd_jax.solvers.quasi_newton import QuasiNewton
+from pscd_jax.solvers.quasi_newton.inverse_hessian import MAX_DENSE
 from pscd_jax.solvers.sqp import SQP
 
 # These see nothing of a problem but its size, so one compile serves every function.
 SIZE_ONLY = (Auto, GaussNewton, GaussNewtonSQP, QuasiNewton, SQP)
+# With more variables, copying the solver's state at each evaluation costs more than compiling saves.
+MAX_STEPWISE_SIZE = 256
 # Evaluations and steps whose overhead equals a compile of the fused loop. A longer run goes on in that loop.
 FUSE_AFTER = 100_000
 # A chunk whose step has not ended after this many seconds reports from inside the step.
@@ -49,6 +52,15 @@ def depends_on_size_only(function: TracedFunction, inputs: Inputs) -> bool:
     parts = solvers_in(inputs.solver.unpack())
     has_sampler = inputs.starts is not None and inputs.starts.sampler is not None
     return not (function.has_source or has_sampler) and all(type(part) in SIZE_ONLY for part in parts)
+
+
+def is_cheaper_stepwise(function: TracedFunction, inputs: Inputs) -> bool:
+    limit = LINEAR_SIZES[-1] if _is_linear(inputs) else MAX_STEPWISE_SIZE
+    return depends_on_size_only(function, inputs) and inputs.space.size <= limit
+
+
+def _is_linear(inputs: Inputs) -> bool:
+    return type(inputs.solver.unpack()) is QuasiNewton and inputs.space.size > MAX_DENSE
 
 
 class StepwiseDriver:
@@ -71,7 +83,9 @@ class StepwiseDriver:
         self._given = inputs = (
             inputs.replace(x0=np.full(size, np.nan, inputs.space.dtype)) if inputs.x0 is None else inputs
         )
-        self._padding = (Padding.rounding_up if is_size_only else Padding)(size, function.rows)
+        self._padding = Padding(size, function.rows)
+        if is_size_only:
+            self._padding = Padding.rounding_up(size, function.rows, LINEAR_SIZES if _is_linear(inputs) else SIZES)
         # The solver's program sees as little of the problem as it needs.
         source = function if function.has_source else None
         rows = function.rows + self._padding.added_rows

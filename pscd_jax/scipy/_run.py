@@ -105,7 +105,7 @@ def run(
         function, inputs, key = prepare(
             requested, box, key=jax.random.key(seed) if isinstance(seed, int) else seed, solver=solver, x0=x0,
             args=(), has_aux=False, target=target, max_evals=max_evals, max_values=None, max_iters=None,
-            constraints=Constraint(lambda x: jnp.zeros(rules.rows)) if rules.rows else None,
+            constraints=Constraint(lambda x: jnp.zeros(rules.rows)) if rules.rows else None, may_fuse=False,
         )  # fmt: skip
         # Unlike `max_iters`, SciPy's cap does not replace the solver's own stopping rule.
         cap = inputs.limits.max_iters

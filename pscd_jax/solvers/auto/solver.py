@@ -44,6 +44,8 @@ CANDIDATE_ROWS, ARCHIVE_ROWS, MIN_ROWS, MAX_NUMBERS = 128, 48, 8, 1_000_000
 DEFAULT_MINIMA = 8
 # A step makes at most this many iterations of a polish, so that a time limit can act between steps.
 ITERATIONS_PER_STEP = 100
+# With constraints or integers and more variables than this, it makes one.
+MAX_QUICK = 100
 
 State = AutoState | BatchedState
 
@@ -199,7 +201,8 @@ class Auto(Node, Solver[State], Batchable):
             # A state of an earlier release, which did not use these residuals.
             stages = self.replace(polish=QuasiNewton())._stages(objective)  # noqa: SLF001
         objective, state = objective.when(~state.round.polish.active, stages.begin, state)
-        objective, state = stages.polish(objective, state, ITERATIONS_PER_STEP)
+        is_slow = (objective.rows or objective.integer is not None) and objective.size > MAX_QUICK
+        objective, state = stages.polish(objective, state, 1 if is_slow else ITERATIONS_PER_STEP)
         return objective.when(~state.round.polish.active, stages.end, state)
 
     def report(self, objective: Objective, state: State) -> Report:

@@ -201,3 +201,34 @@ def probe_line(
         x, value, constant(1, x.dtype), TRUE, count, zero, zero, zero, no, no, no, no, ~moving.any(), no
     )
     return objective.repeat(lambda probe: probe.count < MAX_INTERVALS, examine, first)
+
+
+class Shortcut(Node):
+    """With many variables, one gradient stands in for a line, once a whole line has been a parabola."""
+
+    x: Vector
+    gradient: Vector  # at `x`
+    is_smooth: Flag
+
+    def probe(
+        self, objective: Objective, gradient: Gradient, direction: Vector, lower: Vector, upper: Vector, noise: Scalar
+    ) -> tuple[Objective, "Shortcut", LineProbe, Flag]:
+        """The parabola along `direction` through the best point, and whether it has no lower value to offer."""
+        x, value = objective.best_x, objective.best_value
+        end = lax.clamp(lower, x + direction, upper)
+
+        def measure(objective: Objective, carry: tuple[Count, Vector, Vector]) -> tuple[Objective, tuple]:
+            index, here, _ = carry
+            objective, found = gradient(objective, lax.select(index == 0, x, end), direction)
+            return objective, (index + 1, lax.select(index == 0, found, here), found)
+
+        first = (jnp.all(x == self.x).astype(np.int32), self.gradient, self.gradient)
+        objective, (_, here, ahead) = objective.repeat(lambda carry: carry[0] < 2, measure, first)
+        step, no = end - x, FALSE
+        slope, bend = jnp.sum(here * step), jnp.sum((ahead - here) * step)
+        grain = jnp.sum(jnp.abs(ahead - here) * (4 * objective.eps * jnp.abs(x)))
+        is_level = (bend > 0) & (bend < jnp.inf) & (slope * (slope / bend) <= 2 * noise + grain * (grain / bend))
+        found = LineProbe(
+            x, value, constant(1, x.dtype), no, constant(MAX_INTERVALS), step, 2 * here - ahead, ahead, TRUE, TRUE, no, no, no, no
+        )
+        return objective, self.replace(x=x, gradient=here), found, is_level

@@ -13,6 +13,7 @@ becomes the objective's best, and the solver continues from there.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,7 +25,7 @@ from pscd_jax.penalized import Penalized
 from pscd_jax.result import Status
 from pscd_jax.solvers.common.detours import Detours
 from pscd_jax.solvers.common.directions import MAX_AXES, Axes, ConjugateGradients, grain, rounding_of_x
-from pscd_jax.solvers.common.line_probe import Gradient, probe_line, value_noise
+from pscd_jax.solvers.common.line_probe import Gradient, LineProbe, Shortcut, probe_line, value_noise
 from pscd_jax.solvers.common.spacing import visible_sizes
 from pscd_jax.solvers.common.terms import Terms
 from pscd_jax.solvers.common.vectors import FALSE, TRUE, constant
@@ -85,6 +86,7 @@ class CheckSweep(NamedTuple):
     rounding: Scalar  # the rise that comes from rounding x
     in_doubt: Flag
     fell: Flag
+    shortcut: Shortcut | None
 
 
 def check_optimality(
@@ -114,7 +116,7 @@ def check_optimality(
         spacing = jnp.where(jnp.abs(step) / steps == lead, jnp.abs(step), jnp.maximum(jnp.abs(step), steps))
         return differences(objective, point, jnp.where(lead > 0, spacing, steps) / 8)
 
-    objective, lower, upper, directions = _prepare(
+    objective, lower, upper, directions, shortcut = _prepare(
         objective, gradient, sizes, extent, differences is None, max_axes
     )
     # A minimiser at 0 has no scale, and would be approached until the floats underflow.
@@ -134,18 +136,25 @@ def check_optimality(
         direction = lax.select(detouring, detours.direction(x, spread, lower, upper), direction)
         noise, once = value_noise(objective, value), snapping | (detouring & detours.is_step)
         goal = objective.best_value
-        objective, probe = probe_line(
-            objective,
-            gradient,
-            x,
-            value,
-            direction,
-            lower,
-            upper,
-            directions.reach,
-            noise + sweep.rounding,
-            once,
-        )
+        hidden, shortcut = noise + sweep.rounding, sweep.shortcut
+
+        def whole_line(objective: Objective, _: object = None) -> tuple[Objective, LineProbe]:
+            return probe_line(objective, gradient, x, value, direction, lower, upper, directions.reach, hidden, once)
+
+        if shortcut is None:
+            objective, probe = whole_line(objective)
+        else:
+
+            def by_slopes(objective: Objective, old: tuple[Shortcut, LineProbe, Flag]) -> tuple[Objective, tuple]:
+                objective, *found = old[0].probe(objective, gradient, direction, lower, upper, hidden)
+                return objective, tuple(found)
+
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: by_slopes(objective, (shortcut,))[1][1]))
+            is_tried = shortcut.is_smooth & ~(snapping | detouring)
+            objective, (shortcut, probe, is_level) = objective.when(is_tried, by_slopes, (shortcut, blank, FALSE))
+            objective, probe = objective.when(~is_level, whole_line, probe)
+            is_smooth = probe.parabolic & probe.curved & ~probe.narrowed & ~probe.in_doubt
+            shortcut = shortcut.replace(is_smooth=lax.select(snapping, shortcut.is_smooth, is_smooth))
         best, learning = objective.best_value, ~(snapping | detouring)
         unresolved = learning & directions.is_unresolved(probe, x, eps)
         directions = select(learning, directions.learn(probe, x), directions)
@@ -162,6 +171,7 @@ def check_optimality(
             rounding,
             in_doubt=sweep.in_doubt | (learning & probe.in_doubt),
             fell=best < judged[1] - value_noise(objective, judged[1]) - rounding,
+            shortcut=shortcut,
         )
 
     def has_more(sweep: CheckSweep) -> Flag:
@@ -170,7 +180,7 @@ def check_optimality(
 
     value, no = objective.best_value, FALSE
     first = CheckSweep(
-        directions, Detours.none(start, value), TRUE, start, value, constant(0, start.dtype), no, no
+        directions, Detours.none(start, value), TRUE, start, value, constant(0, start.dtype), no, no, shortcut
     )
     objective, sweep = objective.repeat(has_more, search, first)
     best, noise = objective.best_value, value_noise(objective, sweep.value)
@@ -198,7 +208,7 @@ def _prepare(
     extent: Vector,
     knows_penalty: bool,
     max_axes: int,
-) -> tuple[Objective, Vector, Vector, Axes | ConjugateGradients]:
+) -> tuple[Objective, Vector, Vector, Axes | ConjugateGradients, Shortcut | None]:
     """The bounds within which to search, and the first directions."""
     x, eps, lower, upper = objective.best_x, objective.eps, objective.lower, objective.upper
     steps, broad = eps**STEP_EXPONENT * sizes, jnp.maximum(sizes, extent)
@@ -218,9 +228,10 @@ def _prepare(
         upper = jnp.where(kinked & (side <= 0), jnp.minimum(upper, 0), upper)
         slopes = jnp.where(kinked, projected, slopes)
     if x.size <= max_axes:
-        return objective, lower, upper, Axes.of(steps, lower < upper, (lower < x) & (x < upper), reach)
+        return objective, lower, upper, Axes.of(steps, lower < upper, (lower < x) & (x < upper), reach), None
     scales = jnp.maximum(sizes, eps**0.25 * jnp.minimum(broad, jnp.max(sizes)))
-    return objective, lower, upper, ConjugateGradients.of(x, slopes, lower, upper, scales, broad, reach, eps)
+    directions = ConjugateGradients.of(x, slopes, lower, upper, scales, broad, reach, eps)
+    return objective, lower, upper, directions, Shortcut(x, slopes, FALSE) if knows_penalty and not penalized else None
 
 
 def has_steady_slope(objective: Objective, extent: Vector) -> tuple[Objective, Flag]:

@@ -13,6 +13,8 @@ LOG_SCALE_RATIO = 30.0
 # The logarithm levels off at this fraction of the far bound. A bound such as 1e-30, which only keeps a
 # variable from 0, would otherwise turn nearly all of the cube into a plateau.
 LOG_SCALE_FLOOR = 1e-4
+# A side that differs from the usual one by this factor is taken to be in other units.
+OTHER_UNITS = 300.0
 
 
 class UnitCube(Node):
@@ -75,13 +77,30 @@ class UnitCube(Node):
         )
 
     @classmethod
+    def uniform(cls, objective: Objective) -> "UnitCube":
+        """Linear coordinates with one scale, apart from those whose sides are far from the usual length.
+
+        Among many variables, bounds differ for other reasons than units, as along an obstacle.
+        """
+        cube, (first, last) = cls.of(objective), objective.region
+        own = jnp.where(cube.rate != 0, last - first, cube.scale)
+        is_free = objective.lower < objective.upper
+        usual = jnp.exp(jnp.sum(jnp.where(is_free, jnp.log(own), 0)) / objective.dimension.astype(own.dtype))
+        scale = jnp.where((own > OTHER_UNITS * usual) | (own < usual / OTHER_UNITS), own, usual)
+        return cls._linear(objective, scale)
+
+    @classmethod
     def around(cls, objective: Objective, scales: Vector) -> "UnitCube":
         """Linear coordinates in proportion to `scales`, in which the best point has a size of about 1.
 
         The sides of this cube have any length. Powers of two keep the point exact.
         """
         size = jnp.max(jnp.abs(objective.best_x) / scales)
-        scale = jnp.minimum(scales * jnp.maximum(size, 1), np.finfo(objective.dtype).max / 4)
+        return cls._linear(objective, scales * jnp.maximum(size, 1))
+
+    @classmethod
+    def _linear(cls, objective: Objective, scale: Vector) -> "UnitCube":
+        scale = jnp.minimum(scale, np.finfo(objective.dtype).max / 4)
         bits, info = np.dtype(f"int{8 * scale.dtype.itemsize}"), np.finfo(scale.dtype)
         exponent = lax.bitcast_convert_type(jnp.maximum(scale, info.tiny), bits) & -(1 << info.nmant)
         scale, zero = lax.bitcast_convert_type(exponent, scale.dtype), jnp.zeros_like(scale)

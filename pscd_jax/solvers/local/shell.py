@@ -37,7 +37,7 @@ class LocalSolver(Solver[LocalState[S]], LocalSearch[S]):
     _FIRST_RADIUS: ClassVar[float]
 
     def init(self, objective: Objective, key: Key) -> tuple[Objective, LocalState[S]]:
-        cube, cold = UnitCube.of(objective), self.cold_start(objective)
+        cube, cold = self._first_cube(objective), self.cold_start(objective)
         descent = self._begin_alone(objective, cube, cube.encode(objective.best_x), self._FIRST_RADIUS, cold)
         return objective, LocalState(cube, descent, Verdict.none(objective).replace(status=descent.status))
 
@@ -62,6 +62,9 @@ class LocalSolver(Solver[LocalState[S]], LocalSearch[S]):
         self, objective: Objective, cube: UnitCube, point: Vector, radius: float, warm_start: WarmStart
     ) -> S:
         """A descent from `point`, the best point, that no global solver watches."""
+
+    def _first_cube(self, objective: Objective) -> UnitCube:
+        return UnitCube.of(objective)
 
     def _iterate_alone(self, objective: Objective, cube: UnitCube, descent: S) -> tuple[Objective, S]:
         return self.iterate(objective, cube, descent)

@@ -2,7 +2,8 @@
 
 BFGS and its two-loop recursion are in Nocedal and Wright, "Numerical Optimization", 2nd edition, Springer,
 2006, chapters 6 and 7. The limited-memory form is from Liu and Nocedal, "On the limited memory BFGS method
-for large scale optimization", Mathematical Programming, 1989.
+for large scale optimization", Mathematical Programming, 1989. Its first matrix is the diagonal of Gilbert and
+Lemaréchal, "Some numerical experiments with variable-storage quasi-Newton algorithms", in the same volume.
 """
 
 from typing import NamedTuple
@@ -84,6 +85,7 @@ class LimitedMemoryInverseHessian(Node):
     steps: Float[Array, "memory n"]  # a ring buffer
     changes: Float[Array, "memory n"]
     count: Count  # pairs stored so far
+    diagonal: Vector | None = None  # the shape of the first matrix; None in a state of an earlier release
 
     def update(
         self, step: Vector, change: Vector, usable: Flag, first: Flag, growth_power: Scalar, free: Mask
@@ -92,13 +94,15 @@ class LimitedMemoryInverseHessian(Node):
         row = lax.rem(count, np.int32(MEMORY))
         # A pair of zeros is passed over, and the next pair takes its row.
         steps = put(self.steps, row, jnp.where(usable, step, 0))
-        return LimitedMemoryInverseHessian(
-            steps, put(self.changes, row, jnp.where(usable, change, 0)), count + usable.astype(jnp.int32)
-        )
+        changes, diagonal = put(self.changes, row, jnp.where(usable, change, 0)), self.diagonal
+        if diagonal is not None:
+            diagonal = jnp.where(first, 1, diagonal)
+            diagonal = jnp.where(usable, _updated_diagonal(diagonal, step, change), diagonal)
+        return LimitedMemoryInverseHessian(steps, changes, count + usable.astype(jnp.int32), diagonal)
 
     def solve(self, gradient: Vector, active: Mask) -> tuple["LimitedMemoryInverseHessian", Vector]:
         """The two-loop recursion, on the coordinates that are not `active` at a bound."""
-        rows = jnp.minimum(self.count, MEMORY)
+        rows, diagonal = jnp.minimum(self.count, MEMORY), 1 if self.diagonal is None else self.diagonal
 
         def pair(age: Count) -> tuple[Vector, Vector, Scalar]:
             row = lax.rem(self.count - 1 - age, np.int32(MEMORY))
@@ -110,7 +114,7 @@ class LimitedMemoryInverseHessian(Node):
             vector, weights, scale = carry
             step, change, inverse = pair(age)
             weight = inverse * dot(step, vector)
-            scale = jnp.where((scale == 0) & (inverse > 0), 1 / dot(inverse * change, change), scale)
+            scale = jnp.where((scale == 0) & (inverse > 0), 1 / dot(inverse * change, diagonal * change), scale)
             return FirstLoop(vector - weight * change, put(weights, age, weight), scale)
 
         def oldest_first(k: Count, vector: Vector) -> Vector:
@@ -119,7 +123,16 @@ class LimitedMemoryInverseHessian(Node):
 
         start = FirstLoop(gradient, jnp.zeros(MEMORY, gradient.dtype), jnp.zeros((), gradient.dtype))
         vector, weights, scale = lax.fori_loop(np.int32(0), rows, newest_first, start)
-        return self, -lax.fori_loop(np.int32(0), rows, oldest_first, scale * vector)
+        return self, -lax.fori_loop(np.int32(0), rows, oldest_first, scale * diagonal * vector)
+
+
+def _updated_diagonal(diagonal: Vector, step: Vector, change: Vector) -> Vector:
+    """The inverse of the diagonal of the BFGS update of its inverse. Only its shape counts."""
+    curvature, pushed = dot(step, change), step / diagonal
+    ratio = dot(change / curvature, diagonal * change)
+    stiffness = ratio * (1 / diagonal - pushed**2 / dot(pushed, step)) + change * (change / curvature)
+    growth = jnp.clip(ratio / (stiffness * diagonal), 1 / MAX_GROWTH, MAX_GROWTH)
+    return diagonal * jnp.where(growth == growth, growth, 1)
 
 
 InverseHessian = DenseInverseHessian | LimitedMemoryInverseHessian
@@ -130,5 +143,5 @@ def empty_inverse_hessian(size: int, dtype: np.dtype) -> InverseHessian:
     if size <= MAX_DENSE:
         return DenseInverseHessian(jnp.eye(size, dtype=dtype), jnp.zeros(size, bool))
     return LimitedMemoryInverseHessian(
-        jnp.zeros((MEMORY, size), dtype), jnp.zeros((MEMORY, size), dtype), jnp.int32(0)
+        jnp.zeros((MEMORY, size), dtype), jnp.zeros((MEMORY, size), dtype), jnp.int32(0), jnp.ones(size, dtype)
     )

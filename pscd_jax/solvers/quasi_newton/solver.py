@@ -54,6 +54,9 @@ class QuasiNewton(Node, LocalSolver[BFGS]):
     def warm_start(self, state: BFGS) -> WarmStart:
         return WarmStart(state.inverse_hessian, state.iterations > 2)
 
+    def _first_cube(self, objective: Objective) -> UnitCube:
+        return UnitCube.of(objective) if objective.size <= MAX_DENSE else UnitCube.uniform(objective)
+
     def _begin_alone(
         self, objective: Objective, cube: UnitCube, point: Vector, radius: float, warm_start: WarmStart
     ) -> BFGS:
