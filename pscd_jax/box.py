@@ -99,8 +99,8 @@ class Box(Node, init=False):
             params: a pytree, such as a Flax or an Equinox model. Its Python numbers are variables where it
                 has no floating-point array, as in `[1, 2]`, or is made of dicts, lists and tuples of floats
                 alone. In a model they are settings, and stay.
-            lower, upper, log, integer, periodic: as for `Box`. Each is one value, or a pytree that matches `params` or
-                its upper levels.
+            lower, upper, log, integer, periodic: as for `Box`. Each is one value, or a pytree that matches
+                `params` or its upper levels.
         """
         box = object.__new__(cls)
         space = Space.of(*Layout.of_model(with_arrays(params)), lower, upper, log, integer, periodic)

@@ -28,7 +28,8 @@ class Noisy(Node):
     def __post_init__(self) -> None:
         if not callable(self.fun):
             raise TypeError(
-                f"Noisy takes a function of x and a key, not {type(self.fun).__name__}. Pass it without calling it."
+                f"Noisy takes a function of x and a key, not {type(self.fun).__name__}. "
+                "Pass it without calling it."
             )
 
     def __call__(self, x: PyTree, key: Key | None = None, *args: Any) -> Any:

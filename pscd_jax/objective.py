@@ -85,7 +85,7 @@ class Objective:
         return float(max(np.finfo(self.dtype).eps, np.finfo(self.context.function.value_dtype).eps))
 
     def resolution(self, rounding: Scalar) -> Scalar:
-        """The largest difference of values that does not count: `rounding`, or what the caller's `noise` explains."""
+        """The largest difference of values that does not count: `rounding`, or twice the call's `noise`."""
         noise = self.context.inputs.noise
         return rounding if noise is None else jnp.maximum(rounding, 2 * noise)
 
@@ -106,7 +106,7 @@ class Objective:
 
     @property
     def periodic(self) -> Mask | None:
-        """Whether a coordinate wraps around; None where none does. It has no bounds, and its `region` is a period."""
+        """Whether a coordinate wraps around its `region`, and has no bounds; None where none does."""
         return self.context.inputs.space.wrapping
 
     @property

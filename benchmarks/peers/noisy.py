@@ -76,17 +76,27 @@ def families() -> dict[str, Family]:
         return jnp.sum((x - 0.5) ** 2 + sigma**2 - 3 * np.exp(-8 * sigma**2) * jnp.cos(4 * x))
 
     def scaled(x: Any, key: Any) -> Any:
-        return (_ackley(x) + 23) * (1 + 0.3 * jax.random.normal(key)) + 0.5 * jnp.sin(3 * x) @ jax.random.normal(jax.random.fold_in(key, 1), (6,))
+        return (_ackley(x) + 23) * (1 + 0.3 * jax.random.normal(key)) + 0.5 * jnp.sin(
+            3 * x
+        ) @ jax.random.normal(jax.random.fold_in(key, 1), (6,))
 
     return {
         "Rastrigin 5": Family(_with_slopes(_rastrigin, 3.0), _rastrigin, -5, 5, 5),
         "Styblinski-Tang 10": Family(_with_slopes(_tang, 10.0), _tang, -5, 5, 10),
         "Wave on minibatches 4": Family(batch, lambda x: jnp.mean((wave(x, t) - y) ** 2), 0, 1, 4),
-        "Wells, shaken 4": Family(lambda x, key: wells(x + 0.4 * jax.random.normal(key, (4,))), lambda x: wells(x, 0.16), -3, 3, 4),
+        "Wells, shaken 4": Family(
+            lambda x, key: wells(x + 0.4 * jax.random.normal(key, (4,))), lambda x: wells(x, 0.16), -3, 3, 4
+        ),
         "Camel 2": Family(_with_slopes(_camel, 1.0), _camel, -3, 3, 2),
-        "Ripples, shaken 8": Family(lambda x, key: ripples(x + 0.3 * jax.random.normal(key, (8,))), lambda x: ripples(x, 0.3), -4, 4, 8),
+        "Ripples, shaken 8": Family(
+            lambda x, key: ripples(x + 0.3 * jax.random.normal(key, (8,))),
+            lambda x: ripples(x, 0.3),
+            -4,
+            4,
+            8,
+        ),
         "Ackley, scaled 6": Family(scaled, lambda x: _ackley(x) + 23, -8, 8, 6),
-    }  # fmt: skip
+    }
 
 
 def adam(family: Family, rate: float, key: Any) -> Any:
@@ -100,9 +110,14 @@ def adam(family: Family, rate: float, key: Any) -> Any:
 
     def descend(key: Any) -> Any:
         x = jax.random.uniform(key, (family.size,), minval=family.lower, maxval=family.upper)
-        return jax.lax.scan(step, (x, optimizer.init(x)), jax.random.split(jax.random.fold_in(key, 1), steps))[0][0]
+        return jax.lax.scan(
+            step, (x, optimizer.init(x)), jax.random.split(jax.random.fold_in(key, 1), steps)
+        )[0][0]
 
-    ends, keys = jax.vmap(descend)(jax.random.split(key, STARTS)), jax.random.split(jax.random.fold_in(key, 2), tests)
+    ends, keys = (
+        jax.vmap(descend)(jax.random.split(key, STARTS)),
+        jax.random.split(jax.random.fold_in(key, 2), tests),
+    )
     return ends[jnp.argmin(jax.vmap(lambda x: jax.vmap(family.sample, (None, 0))(x, keys).mean())(ends))]
 
 
@@ -134,8 +149,12 @@ def measure(family: Family, with_cma: bool = True) -> list[str]:
     ends = [[ours.x], [descend(rate, jax.random.split(key, COVERAGE_RUNS)) for rate in LEARNING_RATES]]
     if with_cma:
         values = jax.jit(functools.partial(_values, family))
-        ends.append([np.array([cma_es(family, values, size, seed) for seed in range(RUNS)]) for size in POPULATIONS])
-    excesses = [min((np.asarray(true(each) - least) for each in settings), key=np.median) for settings in ends]
+        ends.append(
+            [np.array([cma_es(family, values, size, seed) for seed in range(RUNS)]) for size in POPULATIONS]
+        )
+    excesses = [
+        min((np.asarray(true(each) - least) for each in settings), key=np.median) for settings in ends
+    ]
     cells = [f"{np.median(excess):.2g}, {np.mean(excess):.2g}" for excess in excesses]
     return [*cells, pages.percent(np.mean(covered)), pages.percent(np.mean(ours.success))]
 

@@ -41,7 +41,15 @@ def completion(rng: np.random.Generator) -> Model:
     return Model(_misfit, _factors, (matrix, 1.0 * (rng.random((200, 200)) < 0.12)))
 
 
-NETWORK = nn.Sequential([nn.Dense(12, param_dtype=float), nn.tanh, nn.Dense(12, param_dtype=float), nn.tanh, nn.Dense(1, param_dtype=float)])
+NETWORK = nn.Sequential(
+    [
+        nn.Dense(12, param_dtype=float),
+        nn.tanh,
+        nn.Dense(12, param_dtype=float),
+        nn.tanh,
+        nn.Dense(1, param_dtype=float),
+    ]
+)
 
 
 def _error(params: Any, x: Any, y: Any) -> Any:
@@ -67,7 +75,9 @@ def _signal(key: Any) -> Any:
 
 def phase_retrieval(rng: np.random.Generator) -> Model:
     probes = rng.normal(size=(192, 64))
-    return Model(_intensities, _signal, (probes, (probes @ rng.normal(size=64) / 8) ** 2 + 0.01 * rng.normal(size=192)))
+    return Model(
+        _intensities, _signal, (probes, (probes @ rng.normal(size=64) / 8) ** 2 + 0.01 * rng.normal(size=192))
+    )
 
 
 def _lbfgs(loss: Callable[..., Any], start: Any, data: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -92,27 +102,42 @@ def _lbfgs(loss: Callable[..., Any], start: Any, data: tuple[Any, ...]) -> tuple
 
 def sampler() -> None:
     rows, peer = [], jax.jit(_lbfgs, static_argnums=0)
-    for name, draw in {"Completion, 2,000 variables": completion, "Flax network, 205": network, "Phase retrieval, 64": phase_retrieval}.items():
+    for name, draw in {
+        "Completion, 2,000 variables": completion,
+        "Flax network, 205": network,
+        "Phase retrieval, 64": phase_retrieval,
+    }.items():
         shares, counts = [], []
         for seed in range(SEEDS):
             model, key = draw(np.random.default_rng(seed)), jax.random.key(seed)
-            ends = np.array([peer(model.loss, model.sampler(each), model.data) for each in jax.random.split(key, STARTS)])
+            ends = np.array(
+                [peer(model.loss, model.sampler(each), model.data) for each in jax.random.split(key, STARTS)]
+            )
             lowest, count = ends[:, 0].min(), int(ends[:, 1].sum())
             result = pscd.minimize(
-                model.loss, key=key, solver=pscd.Auto(sampler=model.sampler), args=model.data, target=lowest * (1 + 1e-6), max_evals=2 * count
+                model.loss,
+                key=key,
+                solver=pscd.Auto(sampler=model.sampler),
+                args=model.data,
+                target=lowest * (1 + 1e-6),
+                max_evals=2 * count,
             )
             shares.append(int(result.nfev + result.ngev) / count if result.success else np.inf)
             counts.append(count)
             print(name, lowest, count, shares[-1], flush=True)
         rows.append([name, f"{np.median(counts):,.0f}", f"{np.median(shares):.2f}", f"{max(shares):.2f}"])
-    pages.rewrite("benchmarks.md", "open-models", pages.table(["Model", "Peer's evaluations", "Our share, median", "Worst"], rows))
+    pages.rewrite(
+        "benchmarks.md",
+        "open-models",
+        pages.table(["Model", "Peer's evaluations", "Our share, median", "Worst"], rows),
+    )
 
 
 QUBITS, LAYERS, BUDGET = 8, 13, 10_000
 
 
 def energy(angles: Any, fields: Any) -> Any:
-    """Of an Ising chain in transverse `fields`, after layers of rotations about y and of controlled Z gates."""
+    """Of an Ising chain in transverse `fields`, after layers of Y rotations and controlled Z gates."""
     bits = np.indices((2,) * QUBITS)
     signs = (-1.0) ** np.sum(bits[1:] * bits[:-1], axis=0)
 
@@ -132,11 +157,17 @@ def periodic() -> None:
     ground = -np.linalg.svd(couplings, compute_uv=False).sum()
     for is_periodic in (True, False):
         box = pscd.Box(-np.pi, np.pi, shape=(LAYERS, QUBITS), periodic=is_periodic)
-        found = pscd.minimize_many(energy, box, key=jax.random.key(0), runs=2 * SEEDS, args=fields, max_evals=BUDGET)
+        found = pscd.minimize_many(
+            energy, box, key=jax.random.key(0), runs=2 * SEEDS, args=fields, max_evals=BUDGET
+        )
         stuck = np.sum(np.abs(found.x) == np.pi) / len(found)
         rows.append([f"`periodic={is_periodic}`", f"{np.median(found.fun - ground):.2g}", f"{stuck:.1f}"])
         print(rows[-1], flush=True)
-    pages.rewrite("benchmarks.md", "periodic", pages.table(["Box", "Energy above the ground state", "Angles at ±π"], rows))
+    pages.rewrite(
+        "benchmarks.md",
+        "periodic",
+        pages.table(["Box", "Energy above the ground state", "Angles at ±π"], rows),
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The search space: bounds, log scale, fixed, integer and periodic coordinates, and the map to a flat vector."""
+"""The search space: bounds, the kinds of coordinate, and the map to a flat vector."""
 
 from typing import Any
 
@@ -112,7 +112,7 @@ class Space(Node):
         return None if self.periodic is None else self.periodic & (self.lower < self.upper)
 
     def unrolled(self) -> "Space":
-        """The space without bounds on its periodic coordinates, each of which has one period as its region."""
+        """The space with no bounds on its periodic coordinates, whose region is one period."""
         if (wrapping := self.wrapping) is None:
             return self
         xp: Any = jnp if is_traced(self) else np

@@ -29,7 +29,22 @@ from pscd_jax._util.types import Residuals, Scalar, Vector
 
 # Forward-mode derivatives that are taken together. More is faster, and multiplies the memory that fun needs.
 COLUMNS_AT_ONCE = 32
-KINKED = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "sign", "floor", "round", "lt", "le", "gt", "ge"}
+KINKED = {
+    "abs",
+    "max",
+    "min",
+    "clamp",
+    "reduce_max",
+    "reduce_min",
+    "sort",
+    "sign",
+    "floor",
+    "round",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+}
 AUTODIFF_MODES = ("auto", "forward", "reverse")
 # Custom rules that call further ones are compared down to this order of derivative, and while its program has
 # at most this many equations. Beyond that the function is compiled again, which is then the cheaper way.

@@ -123,7 +123,7 @@ def solvers_in(solver: Solver) -> list[Solver]:
 def _check_abilities(solver: Solver, has_constraints: bool, space: Space) -> None:
     if space.periodic is not None and solver.is_global and not isinstance(solver, Auto):
         raise ValueError(
-            f"{type(solver).__name__} treats each side of the box as a wall, so it cannot take periodic=True. "
+            f"{type(solver).__name__} treats each side as a wall, so it cannot take periodic=True. "
             "Use Auto() or a local solver, or leave periodic out."
         )
     remedy = "Use Auto(), which is the default with a box, or the local solver SQP()."
@@ -141,8 +141,8 @@ def _check_noisy(key: Any, has_constraints: bool, noise: Any, *caps: Any) -> Non
         raise ValueError("A Noisy function draws random numbers: pass key=jax.random.key(0).")
     if has_constraints:
         raise ValueError(
-            "A Noisy function cannot have constraints, since its steps are averaged, which may leave the feasible "
-            "set. Minimise its mean over some fixed keys as a plain function, or state the limits in the box."
+            "A Noisy function cannot have constraints, since its steps are averaged, which may leave the "
+            "feasible set. Minimise its mean over some fixed keys as a plain function, or use only bounds."
         )
     if noise is not None:
         raise ValueError(
@@ -177,7 +177,8 @@ def _check_solver(solver: Any, has_region: bool) -> None:
     if not has_region and solver.is_global:
         raise ValueError(
             f"{type(solver).__name__} is a global solver and needs a box: pass Box(lower, upper). "
-            "Without one, give Auto a sampler or a list of starts as x0, or use a local solver such as QuasiNewton() with x0."
+            "Without one, give Auto a sampler or a list of starts as x0, or use a local solver "
+            "such as QuasiNewton() with x0."
         )
 
 
@@ -234,7 +235,8 @@ def _noise(noise: Any, dtype: np.dtype) -> Scalar | None:
     size = as_array("noise", noise)
     if size.ndim or not (is_traced(size) or 0 <= size < np.inf):
         raise ValueError(
-            f"noise must be one finite number that is not negative, not {noise!r}. Give the size of the error in a value."
+            f"noise must be one finite number that is not negative, not {noise!r}. "
+            "Give the size of the error in a value."
         )
     return size.astype(dtype)
 

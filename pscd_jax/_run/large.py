@@ -14,7 +14,8 @@ from pscd_jax.solvers.protocol import Solver
 from pscd_jax.solvers.quasi_newton import QuasiNewton
 from pscd_jax.solvers.sqp import SQP
 
-# SQP's dense steps are the faster up to so many variables. At kinks they are the more reliable, and so serve longer.
+# SQP's dense steps are the faster up to so many variables. At kinks they are the more reliable, and so serve
+# longer.
 MAX_SMOOTH, MAX_KINKED = 100, 300
 # Beyond so many variables a dense step takes minutes, and beyond so many the pattern of the derivatives does.
 MAX_DENSE, MAX_SPARSE = 1000, 200_000

@@ -25,6 +25,7 @@ from pscd_jax.objective import Objective
 from pscd_jax.result import Feasibility, Minima, Result, Status
 from pscd_jax.solvers.common.batches import batch_size_of
 from pscd_jax.solvers.common.start import evaluate_given_starts, evaluate_start
+from pscd_jax.solvers.common.vectors import constant
 from pscd_jax.solvers.noisy import NoisySearch
 from pscd_jax.solvers.protocol import Solver, State
 
@@ -52,7 +53,7 @@ class Loop:
         noisy = self.solver if isinstance(self.solver, NoisySearch) else None
         self.context = Context(function, inputs, finite=(noisy.solver if noisy else self.solver).is_global)
         if noisy:  # One lucky sample must not end the run, so the solver applies the target.
-            self.context.stop_value = np.full((), -np.inf, function.value_dtype)
+            self.context.stop_value = constant(-np.inf, function.value_dtype)
 
     def using(self, context: Context) -> "Loop":
         """The same loop, evaluating through `context`."""

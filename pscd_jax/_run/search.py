@@ -32,7 +32,8 @@ class Search:
     `init`, `step` and `result` are pure, for a loop or a `jax.lax.scan` of your own.
 
     Args:
-        fun, box, key, solver, x0, args, has_aux, constraints, autodiff, fused, mesh, noise: as for `minimize`.
+        fun, box, key, solver, x0, args, has_aux, constraints, autodiff, fused, mesh: as for `minimize`.
+        noise: as for `minimize`.
         target, max_evals, max_values, max_iters: as for `minimize`. They may differ from those of a
             checkpoint, and the caps count from the start of the first call.
 

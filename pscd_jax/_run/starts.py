@@ -97,7 +97,7 @@ def _several(box: Box, x0: PyTree) -> Points | None:
         leaves = zip(layout.treedef.flatten_up_to(x0), layout.roles, strict=True)
         arrays = [as_array("x0", leaf) for leaf, role in leaves if role is VARIABLE]
     except (ValueError, TypeError):
-        if type(x0) not in (list, tuple) or not x0 or jax.tree.structure(x0[0]).node_data() is None:
+        if type(x0) not in (list, tuple) or not x0 or jax.tree_util.all_leaves(x0[:1]):
             return None
         rows = [start_in(box, each) for each in x0]
         return (jnp if is_traced(rows) else np).stack(rows)

@@ -85,7 +85,9 @@ class StepwiseDriver:
         )
         self._padding = Padding(size, function.rows)
         if is_size_only:
-            self._padding = Padding.rounding_up(size, function.rows, LINEAR_SIZES if _is_linear(inputs) else SIZES)
+            self._padding = Padding.rounding_up(
+                size, function.rows, LINEAR_SIZES if _is_linear(inputs) else SIZES
+            )
         # The solver's program sees as little of the problem as it needs.
         source = function if function.has_source else None
         rows = function.rows + self._padding.added_rows

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from pscd_jax._run.arguments import as_box
-from pscd_jax._run.starts import start_in
 from pscd_jax._run.interrupts import CtrlC, Deadline
 from pscd_jax._run.minimize import minimize
+from pscd_jax._run.starts import start_in
 from pscd_jax._util.checks import as_integer, as_real, check_function
 from pscd_jax._util.progress import REDRAWS, Show, progress_bar
 from pscd_jax._util.pytree import PyTree

@@ -99,7 +99,9 @@ class Polish(Node):
         """A polish of the right shapes that has nothing to do."""
         start = Start(cube.corner, objective.best_value, objective.best_value)
         cold = method.cold_start(objective)
-        cutoffs = Cutoffs(start.value, start.value, start.value, start.value if has_sampler(objective) else None)
+        cutoffs = Cutoffs(
+            start.value, start.value, start.value, start.value if has_sampler(objective) else None
+        )
         _, shapes = jax.eval_shape(lambda: cls.begin(method, objective, cube, start, cutoffs, cold, key))
         return jax.tree.map(jnp.zeros_like, shapes)
 

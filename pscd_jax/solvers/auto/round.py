@@ -124,7 +124,11 @@ class Stages(NamedTuple):
         pruned = jnp.where(source.fresh & shared.stopping.is_dominated, jnp.inf, known)
         slow = current + shared.stopping.resolution(self.settings)
         # A run can end only once its best descent has.
-        paused = jnp.where(shared.stopping.done & source.resumed, jnp.inf, jnp.full_like(slow, -jnp.inf)) if has_sampler(objective) else None
+        paused = (
+            jnp.where(shared.stopping.done & source.resumed, jnp.inf, jnp.full_like(slow, -jnp.inf))
+            if has_sampler(objective)
+            else None
+        )
         if self.settings.max_minima is None:
             return Cutoffs(known, pruned, slow, paused)
         last = shared.archive.highest(among=self.settings.max_minima)

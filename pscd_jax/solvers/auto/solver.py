@@ -94,8 +94,8 @@ class Auto(Node, Solver[State], Batchable):
     def __post_init__(self) -> None:
         if self.sampler is not None and not callable(self.sampler):
             raise TypeError(
-                f"sampler must be a function that takes a key and returns a start, not {type(self.sampler).__name__}. "
-                "Starts that you already have go in x0."
+                f"sampler must be a function that takes a key and returns a start, not "
+                f"{type(self.sampler).__name__}. Starts that you already have go in x0."
             )
         if self.polish is not None and (not isinstance(self.polish, Solver) or self.polish.is_global):
             raise TypeError(

@@ -50,6 +50,7 @@ class Shared(Node):
         draws = draws.astype(objective.dtype)
         below_all_ends = objective.best_value < self.lowest - tie_tolerance(objective, self.lowest)
         starts = objective.context.inputs.starts or Starts(None, None)
+        sampler: Any = starts.sampler
 
         def in_cube(point: Vector) -> Vector:
             return self.cube.encode(objective.context.encode(point))
@@ -69,7 +70,7 @@ class Shared(Node):
             tuning=self.tuned,
             link=objective.context.link,
             given=None if starts.given is None else jax.vmap(in_cube)(starts.given),
-            sampler=None if (sampler := starts.sampler) is None else lambda key: in_cube(sampler(key)),
+            sampler=None if sampler is None else lambda key: in_cube(sampler(key)),
         )
 
     def forced_move(self, context: MoveContext) -> Count:

@@ -75,7 +75,17 @@ class StoppingRule(Node):
     def create(cls, objective: Objective) -> "StoppingRule":
         infinity, no = jnp.asarray(jnp.inf, objective.dtype), jnp.bool_(False)
         zero, now = jnp.zeros_like(infinity), Effort.so_far(objective)
-        return cls(jnp.int32(0), infinity, zero, infinity, now, no, no, infinity, None if objective.context.inputs.noise is None else no)
+        return cls(
+            jnp.int32(0),
+            infinity,
+            zero,
+            infinity,
+            now,
+            no,
+            no,
+            infinity,
+            None if objective.context.inputs.noise is None else no,
+        )
 
     def add_start(self, objective: Objective, fresh: Flag, value: Scalar) -> "StoppingRule":
         """Count a descent that begins at `value`, if it is `fresh`."""
@@ -101,7 +111,9 @@ class StoppingRule(Node):
     @property
     def band(self) -> Scalar:
         """The ends of descents into one minimum differ in value by no more than this."""
-        return self.noise * (LEVEL if self.is_stated is None else jnp.where(self.is_stated, STATED_LEVEL, LEVEL))
+        return self.noise * (
+            LEVEL if self.is_stated is None else jnp.where(self.is_stated, STATED_LEVEL, LEVEL)
+        )
 
     def is_exact(self, objective: Objective) -> Flag:
         """Whether the residuals at the best point are only rounding errors."""

@@ -70,6 +70,12 @@ class LineProbe(Node):
     pressed: Flag  # whether the function rises from a bound with a slope
     in_doubt: Flag  # whether the way down ends at a jump or an undefined region, or the gradient is NaN
 
+    @classmethod
+    def before(cls, x: Vector, value: Scalar, count: Count, pressed: Flag) -> "LineProbe":
+        """A search that has found nothing yet."""
+        zero, no = jnp.zeros_like(x), FALSE
+        return cls(x, value, constant(1, x.dtype), TRUE, count, zero, zero, zero, no, no, no, no, pressed, no)
+
 
 def value_noise(objective: Objective, value: Scalar) -> Scalar:
     """The largest decrease that counts as none."""
@@ -96,7 +102,7 @@ def probe_line(
     eps = objective.eps
     largest = np.finfo(x.dtype).max / 4
     moving, size, signs = direction != 0, jnp.abs(direction), np.array([-1, 1], x.dtype)
-    nought, zero, no = constant(0, x.dtype), jnp.zeros_like(x), FALSE
+    nought, zero = constant(0, x.dtype), jnp.zeros_like(x)
     # How far the line runs each way inside the bounds, and how far it is followed while it is flat.
     gaps = jnp.stack([x - lower, upper - x])
     gaps = jnp.concatenate([jnp.where(direction > 0, gaps, gaps[::-1]), reach[None]])
@@ -197,9 +203,7 @@ def probe_line(
     count = lax.select(
         moving.any() & (room.max() > 0), once * constant(MAX_INTERVALS - 1), constant(MAX_INTERVALS)
     )
-    first = LineProbe(
-        x, value, constant(1, x.dtype), TRUE, count, zero, zero, zero, no, no, no, no, ~moving.any(), no
-    )
+    first = LineProbe.before(x, value, count, ~moving.any())
     return objective.repeat(lambda probe: probe.count < MAX_INTERVALS, examine, first)
 
 
@@ -211,9 +215,15 @@ class Shortcut(Node):
     is_smooth: Flag
 
     def probe(
-        self, objective: Objective, gradient: Gradient, direction: Vector, lower: Vector, upper: Vector, noise: Scalar
+        self,
+        objective: Objective,
+        gradient: Gradient,
+        direction: Vector,
+        lower: Vector,
+        upper: Vector,
+        noise: Scalar,
     ) -> tuple[Objective, "Shortcut", LineProbe, Flag]:
-        """The parabola along `direction` through the best point, and whether it has no lower value to offer."""
+        """The parabola along `direction` through the best point, and whether it is level there."""
         x, value = objective.best_x, objective.best_value
         end = lax.clamp(lower, x + direction, upper)
 
@@ -224,11 +234,13 @@ class Shortcut(Node):
 
         first = (jnp.all(x == self.x).astype(np.int32), self.gradient, self.gradient)
         objective, (_, here, ahead) = objective.repeat(lambda carry: carry[0] < 2, measure, first)
-        step, no = end - x, FALSE
+        step = end - x
         slope, bend = jnp.sum(here * step), jnp.sum((ahead - here) * step)
         grain = jnp.sum(jnp.abs(ahead - here) * (4 * objective.eps * jnp.abs(x)))
-        is_level = (bend > 0) & (bend < jnp.inf) & (slope * (slope / bend) <= 2 * noise + grain * (grain / bend))
-        found = LineProbe(
-            x, value, constant(1, x.dtype), no, constant(MAX_INTERVALS), step, 2 * here - ahead, ahead, TRUE, TRUE, no, no, no, no
+        is_level = (
+            (bend > 0) & (bend < jnp.inf) & (slope * (slope / bend) <= 2 * noise + grain * (grain / bend))
+        )
+        found = LineProbe.before(x, value, constant(MAX_INTERVALS), FALSE).replace(
+            step=step, behind=2 * here - ahead, ahead=ahead, curved=TRUE, parabolic=TRUE
         )
         return objective, self.replace(x=x, gradient=here), found, is_level

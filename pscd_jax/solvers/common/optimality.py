@@ -13,7 +13,6 @@ becomes the objective's best, and the solver continues from there.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,7 +24,14 @@ from pscd_jax.penalized import Penalized
 from pscd_jax.result import Status
 from pscd_jax.solvers.common.detours import Detours
 from pscd_jax.solvers.common.directions import MAX_AXES, Axes, ConjugateGradients, grain, rounding_of_x
-from pscd_jax.solvers.common.line_probe import Gradient, LineProbe, Shortcut, probe_line, value_noise
+from pscd_jax.solvers.common.line_probe import (
+    MAX_INTERVALS,
+    Gradient,
+    LineProbe,
+    Shortcut,
+    probe_line,
+    value_noise,
+)
 from pscd_jax.solvers.common.spacing import visible_sizes
 from pscd_jax.solvers.common.terms import Terms
 from pscd_jax.solvers.common.vectors import FALSE, TRUE, constant
@@ -139,19 +145,25 @@ def check_optimality(
         hidden, shortcut = noise + sweep.rounding, sweep.shortcut
 
         def whole_line(objective: Objective, _: object = None) -> tuple[Objective, LineProbe]:
-            return probe_line(objective, gradient, x, value, direction, lower, upper, directions.reach, hidden, once)
+            return probe_line(
+                objective, gradient, x, value, direction, lower, upper, directions.reach, hidden, once
+            )
 
         if shortcut is None:
             objective, probe = whole_line(objective)
         else:
 
-            def by_slopes(objective: Objective, old: tuple[Shortcut, LineProbe, Flag]) -> tuple[Objective, tuple]:
+            def by_slopes(
+                objective: Objective, old: tuple[Shortcut, LineProbe, Flag]
+            ) -> tuple[Objective, tuple]:
                 objective, *found = old[0].probe(objective, gradient, direction, lower, upper, hidden)
                 return objective, tuple(found)
 
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: by_slopes(objective, (shortcut,))[1][1]))
+            blank = LineProbe.before(x, value, constant(MAX_INTERVALS), FALSE)
             is_tried = shortcut.is_smooth & ~(snapping | detouring)
-            objective, (shortcut, probe, is_level) = objective.when(is_tried, by_slopes, (shortcut, blank, FALSE))
+            objective, (shortcut, probe, is_level) = objective.when(
+                is_tried, by_slopes, (shortcut, blank, FALSE)
+            )
             objective, probe = objective.when(~is_level, whole_line, probe)
             is_smooth = probe.parabolic & probe.curved & ~probe.narrowed & ~probe.in_doubt
             shortcut = shortcut.replace(is_smooth=lax.select(snapping, shortcut.is_smooth, is_smooth))
@@ -231,7 +243,13 @@ def _prepare(
         return objective, lower, upper, Axes.of(steps, lower < upper, (lower < x) & (x < upper), reach), None
     scales = jnp.maximum(sizes, eps**0.25 * jnp.minimum(broad, jnp.max(sizes)))
     directions = ConjugateGradients.of(x, slopes, lower, upper, scales, broad, reach, eps)
-    return objective, lower, upper, directions, Shortcut(x, slopes, FALSE) if knows_penalty and not penalized else None
+    return (
+        objective,
+        lower,
+        upper,
+        directions,
+        Shortcut(x, slopes, FALSE) if knows_penalty and not penalized else None,
+    )
 
 
 def has_steady_slope(objective: Objective, extent: Vector) -> tuple[Objective, Flag]:

@@ -1,8 +1,9 @@
 """A preconditioner: the band of a symmetric matrix that is known by its products, and its Cholesky factor.
 
-In a suitable order of the variables, the matrix is block tridiagonal. Columns three blocks apart share no row,
-so three products for each column of a block give all entries: Curtis, Powell and Reid, "On the estimation of
-sparse Jacobian matrices", IMA Journal of Applied Mathematics, 1974. A dense matrix is one block.
+In a suitable order of the variables, the matrix is block tridiagonal. Columns three blocks apart share no
+row, so three products for each column of a block give all entries: Curtis, Powell and Reid, "On the
+estimation of sparse Jacobian matrices", IMA Journal of Applied Mathematics, 1974.
+A dense matrix is one block.
 """
 
 from collections.abc import Callable

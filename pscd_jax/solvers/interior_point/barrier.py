@@ -37,9 +37,9 @@ class Barrier(NamedTuple):
         """1 where there is no limit."""
         return jnp.where(self.applies, SIGNS * (point[None] - self.limits) / self.lengths[None], 1)
 
-    def inside(self, point: Joined, fraction: Scalar | float = PUSH) -> Joined:
+    def inside(self, point: Joined) -> Joined:
         lower, upper = self.limits
-        margin = fraction * jnp.minimum(self.lengths, upper - lower)
+        margin = PUSH * jnp.minimum(self.lengths, upper - lower)
         return jnp.clip(point, lower + margin, upper - margin)
 
     def moved(self, point: Joined, step: Joined) -> Joined:

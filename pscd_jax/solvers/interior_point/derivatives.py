@@ -32,7 +32,9 @@ class Products(NamedTuple):
         return cls(gradient, forward, transposed)
 
     @classmethod
-    def at(cls, objective: Objective, x: Vector, multipliers: Rows, lengths: Vector, scales: Rows) -> "Products":
+    def at(
+        cls, objective: Objective, x: Vector, multipliers: Rows, lengths: Vector, scales: Rows
+    ) -> "Products":
         """In the solver's coordinates divided by `lengths`, and of the constraints times `scales`."""
         context, space = objective.context, objective.context.inputs.space
 
@@ -40,7 +42,9 @@ class Products(NamedTuple):
             # The bounds have no slope here, so the exponential is not clipped to them.
             log = space.logarithmic
             point = x if log is None else jnp.where(log, jnp.exp(jnp.where(log, x, 0)), x)
-            value, table, gradient = context.function.lagrangian(point, multipliers, space, context.inputs.data)
+            value, table, gradient = context.function.lagrangian(
+                point, multipliers, space, context.inputs.data
+            )
             return value, table, space.encode_gradient(gradient, point)
 
         own, is_free = cls.of(lagrangian, x, multipliers), objective.lower < objective.upper

@@ -6,14 +6,15 @@ import jax.numpy as jnp
 
 from pscd_jax._model.feasibility import is_feasible
 from pscd_jax._util.pytree import Node, select
-from pscd_jax._util.types import Key, Scalar, Vector
+from pscd_jax._util.types import Count, Key, Scalar, Vector
 from pscd_jax.objective import Objective
 from pscd_jax.result import Status
 from pscd_jax.solvers.common.local_search import WarmStart
 from pscd_jax.solvers.common.optimality import Verdict
 from pscd_jax.solvers.common.unit_cube import UnitCube
 from pscd_jax.solvers.interior_point.band import Ordering
-from pscd_jax.solvers.interior_point.iteration import InteriorDescent
+from pscd_jax.solvers.interior_point.iteration import iterate
+from pscd_jax.solvers.interior_point.state import InteriorDescent
 from pscd_jax.solvers.local.shell import LocalSolver
 
 # Descents that may begin at the best point and end above it, before the run gives that point up.
@@ -34,10 +35,15 @@ class InteriorPoint(Node, LocalSolver[InteriorDescent]):
         self, objective: Objective, cube: UnitCube, point: Vector, value: Scalar, radius: Scalar,
         warm_start: WarmStart, key: Key,
     ) -> tuple[Objective, InteriorDescent]:  # fmt: skip
-        return objective, InteriorDescent.begin(objective, objective.clip(cube.decode(objective, point)), point, value)
+        return objective, InteriorDescent.begin(
+            objective, objective.clip(cube.decode(objective, point)), point, value
+        )
 
-    def iterate(self, objective: Objective, cube: UnitCube, state: InteriorDescent) -> tuple[Objective, InteriorDescent]:
-        objective, descent = state.iterate(objective, cube, self.ordering)
+    def iterate(
+        self, objective: Objective, cube: UnitCube, state: InteriorDescent
+    ) -> tuple[Objective, InteriorDescent]:
+        objective, descent = iterate(objective, state, self.ordering)
+        descent = descent.replace(point=cube.encode(descent.x))
         return objective.when(descent.status == Status.CONVERGED, _settle, descent)
 
     def check(self, objective: Objective, last: Verdict, state: InteriorDescent) -> tuple[Objective, Verdict]:
@@ -45,9 +51,13 @@ class InteriorPoint(Node, LocalSolver[InteriorDescent]):
         is_best = jnp.all(state.x == objective.best_x) & (state.status == Status.CONVERGED)
         count = jnp.where(is_best, 0, last.continuations + 1)
         status = jnp.where(count > MAX_RETURNS, Status.STALLED, Status.RUNNING)
-        status = jnp.where(is_best | (state.status == Status.DIVERGED), state.status, status).astype(jnp.int32)
+        status = jnp.where(is_best | (state.status == Status.DIVERGED), state.status, status).astype(
+            jnp.int32
+        )
         level = objective.best_value - jnp.where(is_best, ERRORS * state.error, 0)
-        return objective, Verdict(status, level, state.scaling.lengths, count.astype(last.continuations.dtype))
+        return objective, Verdict(
+            status, level, state.scaling.lengths, count.astype(last.continuations.dtype)
+        )
 
     def _begin_alone(
         self, objective: Objective, cube: UnitCube, point: Vector, radius: float, warm_start: WarmStart
@@ -63,7 +73,7 @@ def _settle(objective: Objective, end: InteriorDescent) -> tuple[Objective, Inte
     snapped = jnp.where(on_lower, objective.lower, jnp.where(on_upper, objective.upper, end.x))
     margin = ERRORS * end.error
 
-    def attempt(objective: Objective, carry: tuple[Scalar, InteriorDescent]) -> tuple[Objective, tuple]:
+    def attempt(objective: Objective, carry: tuple[Count, InteriorDescent]) -> tuple[Objective, tuple]:
         tries, end = carry
         x = jnp.where(tries == 0, snapped, end.x)
         own, found = objective.branch(x, jnp.full_like(end.value, jnp.inf)).sample(x, allowance)

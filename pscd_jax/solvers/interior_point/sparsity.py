@@ -20,8 +20,8 @@ from pscd_jax.solvers.interior_point.derivatives import Products
 
 # Up to so many variables the matrix is one block, since finding its pattern would take longer than it saves.
 MAX_UNORDERED = 300
-# With more variables than these add up to, each product covers those that are equal modulo one of them. An entry
-# exists if it shows for every modulus, as in a Bloom filter.
+# With more variables than these add up to, each product covers those that are equal modulo one of them. An
+# entry exists if it shows for every modulus, as in a Bloom filter.
 MODULI = (479, 487, 491, 499, 503, 509, 521)
 # A row or a column is dense with this many times the square root of n entries. So many of each are left out.
 DENSE, MAX_DENSE = 4, 24
@@ -67,7 +67,9 @@ def _patterns(function: TracedFunction, space: Space, data: Data) -> tuple[Any, 
 
     rng, size = np.random.default_rng(0), space.size
     is_known = not is_traced(space.lower, space.upper)
-    lower, upper = map(np.asarray, (space.lower, space.upper) if is_known else np.full((2, size), [[0.0], [1.0]]))
+    lower, upper = map(
+        np.asarray, (space.lower, space.upper) if is_known else np.full((2, size), [[0.0], [1.0]])
+    )
     first = np.where(np.isfinite(lower), lower, np.minimum(upper, 1) - 1)
     x = first + rng.uniform(0.1, 0.9, size) * np.minimum(upper - first, np.maximum(np.abs(first), 1))
     multipliers, weights = rng.uniform(1, 2, function.rows), rng.uniform(1, 2, size)
@@ -78,7 +80,9 @@ def _patterns(function: TracedFunction, space: Space, data: Data) -> tuple[Any, 
     def pattern(modulus: int) -> Any:
         with jax.core.eval_context():  # noqa: TID251
             parts = [
-                sparse.csr_matrix(np.asarray(program(space, data, *arrays, np.int32(first), np.int32(modulus))))
+                sparse.csr_matrix(
+                    np.asarray(program(space, data, *arrays, np.int32(first), np.int32(modulus)))
+                )
                 for first in range(0, modulus, AT_ONCE)
             ]
         return sparse.vstack(parts)[:modulus].tocsr()
@@ -98,12 +102,21 @@ def _patterns(function: TracedFunction, space: Space, data: Data) -> tuple[Any, 
 
 
 def _nonzeros(
-    function: TracedFunction, space: Space, data: Data, x: Array, multipliers: Array, weights: Array, first: Array, modulus: Array
+    function: TracedFunction,
+    space: Space,
+    data: Data,
+    x: Array,
+    multipliers: Array,
+    weights: Array,
+    first: Array,
+    modulus: Array,
 ) -> Array:
     products = Products.of(lambda x, y: function.lagrangian(x, y, space, data), x, multipliers)
 
     def probe(residue: Array) -> Array:
-        changes = products.forward(jnp.where(jnp.arange(x.size, dtype=jnp.int32) % modulus == residue, weights, 0))
+        changes = products.forward(
+            jnp.where(jnp.arange(x.size, dtype=jnp.int32) % modulus == residue, weights, 0)
+        )
         return jnp.abs(jnp.concatenate(changes)) > 0
 
     return jax.vmap(probe)(first + jnp.arange(AT_ONCE, dtype=jnp.int32))
@@ -116,4 +129,6 @@ def _stand_in(leaf: Any, rng: np.random.Generator) -> Any:
     if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         with jax.core.eval_context():  # noqa: TID251
             return jnp.zeros(leaf.shape, leaf.dtype)
-    return (rng.uniform(0.5, 1, leaf.shape) if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.zeros(leaf.shape)).astype(leaf.dtype)
+    return (
+        rng.uniform(0.5, 1, leaf.shape) if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.zeros(leaf.shape)
+    ).astype(leaf.dtype)

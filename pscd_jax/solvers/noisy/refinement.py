@@ -4,8 +4,8 @@
     minimise the mean of a few samples, plus the linear term that gives it that gradient, in a trust region
 
 So the many samples say where the minimum is, and the few only give the curvature. Compare Johnson and Zhang,
-"Accelerating stochastic gradient descent using predictive variance reduction", NeurIPS, 2013. Successive steps
-are averaged, so that the error falls with all the samples so far.
+"Accelerating stochastic gradient descent using predictive variance reduction", NeurIPS, 2013. Successive
+steps are averaged, so that the error falls with all the samples so far.
 """
 
 import copy

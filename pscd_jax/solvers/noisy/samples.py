@@ -87,7 +87,8 @@ def averaged(objective: Objective, key: Key, count: Count, max_evals: Count) -> 
     context: Any = copy.copy(objective.context)
     context.function, context.suspend = SampleAverage(context.function, key, count), None
     context.max_evals = context.max_values = max_evals.astype(objective.nfev.dtype)
-    # With a target, a global solver puts off its optimality check, which would only prove things of the samples.
+    # With a target, a global solver puts off its optimality check, which would only prove things of the
+    # samples.
     context.stop_value = np.finfo(context.function.value_dtype).min
     return context
 

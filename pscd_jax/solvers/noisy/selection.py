@@ -44,7 +44,7 @@ class Pool(Node):
         return cls(candidates, count, jnp.zeros((SIZE, GROUPS), points.dtype), zeros)
 
     def halved(self, objective: Objective, scales: Vector) -> "Pool":
-        """The better half, without those that are clearly worse than the best, or the same as a better one."""
+        """The better half, without those that are clearly worse than the best, or repeat a better one."""
         means = jnp.where(
             np.arange(SIZE) < self.count, jnp.nan_to_num(self.means, nan=np.inf, posinf=np.inf), jnp.inf
         )
@@ -91,7 +91,7 @@ def advance(
     # The step must not be clearly uphill on fresh samples, which are the first of those that rank its end.
     def measure(
         i: Count, carry: tuple[Objective, Estimate, Estimate]
-    ) -> tuple[Objective, Estimate, Estimate]:
+    ) -> tuple[Objective, Estimate, Estimate, Estimate]:
         objective, first, second = carry
         count = as_count(jnp.where(i < 2, shares[3], shares[2] - shares[3]))
         x = jnp.where((i == 0) | ((i == 2) & _is_uphill(first, second)), old.x, step.candidate.x)

@@ -23,7 +23,7 @@ from pscd_jax._util.types import Count, Flag, Key, Points, Scalar, Values, Vecto
 from pscd_jax.objective import Objective
 from pscd_jax.result import Result, Status
 from pscd_jax.solvers.auto import Auto
-from pscd_jax.solvers.common.batches import Batchable
+from pscd_jax.solvers.common.batches import Batchable, with_batch_size
 from pscd_jax.solvers.common.start import evaluate_start
 from pscd_jax.solvers.noisy import selection
 from pscd_jax.solvers.noisy.samples import GROUPS, Estimate, as_count, averaged, estimate_value, with_cost_of
@@ -86,8 +86,7 @@ class NoisySearch(Node, Solver[NoisyState], Batchable):
 
     @property
     def _inner(self) -> Any:
-        solver: Any = self.solver
-        return solver.replace(batch_size=self.batch_size) if isinstance(solver, Batchable) else solver
+        return with_batch_size(self.solver, self.batch_size or 1)
 
     def init(self, objective: Objective, key: Key) -> tuple[Objective, NoisyState]:
         x, zero, no = objective.best_x, jnp.int32(0), jnp.bool_(False)
@@ -159,7 +158,9 @@ class NoisySearch(Node, Solver[NoisyState], Batchable):
 
     def _begin(self, objective: Objective, state: NoisyState) -> tuple[Objective, NoisyState]:
         (key, own), used = jax.random.split(state.key), _spent(objective) - state.base
-        share = take(jnp.asarray(STAGE_WEIGHTS / np.cumsum(STAGE_WEIGHTS[::-1])[::-1], used.dtype), state.number)
+        share = take(
+            jnp.asarray(STAGE_WEIGHTS / np.cumsum(STAGE_WEIGHTS[::-1])[::-1], used.dtype), state.number
+        )
         budget = share * (SEARCH_SHARE * (used + _left(objective)) - used)
         least = LAST_EVALUATIONS + PER_VARIABLE * jnp.minimum(objective.dimension, MAX_COUNTED).astype(
             used.dtype

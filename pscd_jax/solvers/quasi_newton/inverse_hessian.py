@@ -114,7 +114,9 @@ class LimitedMemoryInverseHessian(Node):
             vector, weights, scale = carry
             step, change, inverse = pair(age)
             weight = inverse * dot(step, vector)
-            scale = jnp.where((scale == 0) & (inverse > 0), 1 / dot(inverse * change, diagonal * change), scale)
+            scale = jnp.where(
+                (scale == 0) & (inverse > 0), 1 / dot(inverse * change, diagonal * change), scale
+            )
             return FirstLoop(vector - weight * change, put(weights, age, weight), scale)
 
         def oldest_first(k: Count, vector: Vector) -> Vector:
@@ -143,5 +145,8 @@ def empty_inverse_hessian(size: int, dtype: np.dtype) -> InverseHessian:
     if size <= MAX_DENSE:
         return DenseInverseHessian(jnp.eye(size, dtype=dtype), jnp.zeros(size, bool))
     return LimitedMemoryInverseHessian(
-        jnp.zeros((MEMORY, size), dtype), jnp.zeros((MEMORY, size), dtype), jnp.int32(0), jnp.ones(size, dtype)
+        jnp.zeros((MEMORY, size), dtype),
+        jnp.zeros((MEMORY, size), dtype),
+        jnp.int32(0),
+        jnp.ones(size, dtype),
     )

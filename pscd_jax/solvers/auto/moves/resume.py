@@ -19,7 +19,9 @@ class Resume(Move):
     def weight(self, context: MoveContext, average_reward: Scalar) -> Scalar:
         return jnp.where(
             context.unpolished,
-            WEIGHT_WHEN_UNPOLISHED if context.sampler is None else context.tuning.paused_fraction * context.sampler_weight,
+            WEIGHT_WHEN_UNPOLISHED
+            if context.sampler is None
+            else context.tuning.paused_fraction * context.sampler_weight,
             jnp.where(context.unfinished >= 0, context.tuning.resume_weight, 0),
         )
 
