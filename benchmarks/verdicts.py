@@ -3,6 +3,9 @@
 A case is a bowl in normalised variables `z = rotation @ (x - centre) / unit`. Each variable has a unit from
 1e-12 to 1e12, and bounds that are tight, loose or absent. All of that is passed in `args`, so there is one
 compiled program for each size, precision and solver.
+
+A run has reached the minimum within 30 rounding errors of the value and of x. It is elsewhere beyond 3,000,
+unless x is right to half its digits.
 """
 
 import sys

@@ -3,6 +3,11 @@
     python -m benchmarks.peers.constraints
 
 It takes about ten minutes, and rewrites its table in docs/benchmarks.md.
+
+There are twelve problems with constraints and ten with integers. Constraints must hold to 1e-6. The budget is
+10,000, and a point that comes again is free. `Auto` makes 15 runs, and each peer 5. SLSQP gets exact
+derivatives and scaled rows, and may evaluate between the integers. It also polishes the best points of the
+two population methods.
 """
 
 import jax

@@ -14,7 +14,6 @@ import numpy as np
 from humpday.optimizers.search_algorithms import CoordinateDescent
 
 import pscd_jax as pscd
-from benchmarks.common import pages
 
 RUNS = 30
 BUDGETS = (200, 2000)
@@ -72,7 +71,6 @@ def main() -> None:
         f"{sum(ours < theirs for ours, theirs in errors)} of {len(errors)} cases with 2 to 10 variables."
     )
     print(text)
-    pages.rewrite("benchmarks.md", "coordinate-search", text)
 
 
 if __name__ == "__main__":

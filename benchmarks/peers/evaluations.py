@@ -4,6 +4,15 @@
 
 Each suite runs the peers that are strongest on it. All five take about half an hour, most of it the peers'.
 Rows of the table that are not measured again are kept.
+
+Peers get exact gradients and tight tolerances, and make a third as many runs.
+
+    suite     problems                                                       budget   runs
+    paper     16 classic functions, with the minimum off centre              50,000   45
+    nist      27 regressions with no start, their squares behind a switch    30,000   15
+    bbob      24 functions of `bbobax` with 5 and 10 variables, to 1e-8      2,000 n  15
+    clusters  13 to 30 Lennard-Jones atoms; 16 to 32 charges on a sphere     100,000  60
+    gkls      six classes, with 2 to 4 variables                             30,000   60
 """
 
 import jax

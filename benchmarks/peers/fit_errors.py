@@ -3,6 +3,9 @@
     python -m benchmarks.peers.fit_errors [--nist FOLDER] [--fits 2000]
 
 The fits of NIST's data get no start, no target and no cap. SciPy starts at the certified answer.
+
+Digits are over 25 of the sets: in Lanczos1 and Lanczos2 the residuals are rounding errors. A coverage is good
+to 1 %, and its range is over the parameters.
 """
 
 import argparse

@@ -4,6 +4,9 @@
 
 The residuals at a point cost 1, and so does their Jacobian. SciPy gets exact Jacobians, and random starts
 until the budget ends.
+
+The applied fits are nine sums of peaks, exponentials or oscillations, with 5 to 13 parameters and new data in
+each of 15 runs. SciPy makes 5 runs. The budget is 30,000.
 """
 
 import argparse

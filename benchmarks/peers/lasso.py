@@ -2,6 +2,8 @@
 
 Both get the data in their own layout. Each "to 1e-8" run stops as early as it can and still be within 1e-8,
 relative, of the least objective. Run: python -m benchmarks.peers.lasso
+
+The penalty is a fraction of the one at which every weight is zero.
 """
 
 import functools

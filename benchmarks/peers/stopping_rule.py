@@ -1,6 +1,8 @@
 """The default call, with no target and no cap: how often it ends at the global minimum, and at what cost.
 
 python -m benchmarks.peers.stopping_rule [--nist FOLDER]
+
+A run counts if it ends at the global minimum and reports success.
 """
 
 import argparse

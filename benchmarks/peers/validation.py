@@ -1,6 +1,8 @@
 """The default solver on the validation set, beside the best peer for each.
 
 python -m benchmarks.peers.validation
+
+These 18 problems have served to accept or reject changes. The best peer is chosen with hindsight.
 """
 
 import jax
@@ -29,7 +31,7 @@ def main() -> None:
         costs = (f"{total([scores[name] for name in names])[1]:,.0f}" for scores in (ours, best))
         rows.append([kind, wins or "none", *costs])
     headings = ["Kind", "A peer is cheaper on", "`Auto`: evaluations per solved run", "The best peers"]
-    pages.rewrite("benchmarks.md", "losses", pages.table(headings, rows, labels=2))
+    print(pages.table(headings, rows, labels=2))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,9 @@
 dual_annealing gets the same compiled function and gradient. The JAX peers run a whole batch in one compiled
 program. Every time is for one solved run, and is a mean over seeds. Set OPENBLAS_NUM_THREADS=1: more
 threads can slow SciPy fourfold.
+
+The JAX peers run 64 starts. Problems of one size share a function, so a plain call traces up to 11. The
+ratios can differ by a factor of two between machines.
 """
 
 import argparse

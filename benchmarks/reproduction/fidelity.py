@@ -123,8 +123,8 @@ def main() -> int:
     early = measure([name for name in problems.PAPER if study.published("lazy", name)], ["lazy"])
     pairs = measure(problems.PAPER, NINE)
     passed, summary = verdict(pairs)
+    print(default_table(pairs), end="\n\n")
     for name, text in {
-        "variants": default_table(pairs),
         "2019": table_2019(early),
         "verdict": summary,
     }.items():

@@ -7,7 +7,6 @@ import time
 import jax
 
 import pscd_jax as pscd
-from benchmarks.common import pages
 from pscd_jax import problems
 
 
@@ -35,7 +34,6 @@ def main() -> None:
         f"peaks at {peak_megabytes() / 1000:.2f} GB."
     )
     print(text)
-    pages.rewrite("benchmarks.md", "batch-size", text)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import time
 import jax
 
 import pscd_jax as pscd
-from benchmarks.common import pages
 from pscd_jax import problems
 
 RUNS, REPEATS = 512, 4
@@ -32,8 +31,7 @@ def main() -> None:
     # The first round compiles.
     rounds = [(seconds(1), seconds(2)) for _ in range(1 + REPEATS)][1:]
     one, two = map(min, zip(*rounds, strict=True))
-    print(text := f"A mesh of two CPU devices is {one / two:.1f} times as fast as a mesh of one.")
-    pages.rewrite("benchmarks.md", "devices", text)
+    print(f"A mesh of two CPU devices is {one / two:.1f} times as fast as a mesh of one.")
 
 
 if __name__ == "__main__":

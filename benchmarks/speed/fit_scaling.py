@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 import pscd_jax as pscd
-from benchmarks.common import pages
 from benchmarks.common.applied_fits import exponentials
 
 TRUTH, NOISE, MAX_EVALS = np.array([3, 0.7, 0.5]), 0.1, 100
@@ -48,11 +47,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     smaller = measure(points)
     seconds, memory = measure(10 * points) / smaller
-    print(
-        text := f"Ten times the points take {seconds:.1f} times as long, and {memory:.1f} times the memory."
-    )
-    if points == parser.get_default("points"):
-        pages.rewrite("benchmarks.md", "fit-scaling", text)
+    print(f"Ten times the points take {seconds:.1f} times as long, and {memory:.1f} times the memory.")
 
 
 if __name__ == "__main__":

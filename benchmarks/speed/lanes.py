@@ -68,8 +68,7 @@ def main() -> None:
         "`vmap`, to a target",
         "`minimize_many`, to a target",
     ]
-    print(text := pages.table(headings, [*measure(pscd.Auto()), *measure(pscd.PSCD())], labels=2))
-    pages.rewrite("benchmarks.md", "lanes", text)
+    print(pages.table(headings, [*measure(pscd.Auto()), *measure(pscd.PSCD())], labels=2))
 
 
 if __name__ == "__main__":

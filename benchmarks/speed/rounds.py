@@ -3,6 +3,8 @@
     python -m benchmarks.speed.rounds
 
 These are counts, not timings. The problems had no part in tuning the batched search.
+
+There are two runs of each of the 18 problems of the validation set.
 """
 
 import warnings

@@ -53,8 +53,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     columns = [compare(name) for name in PROBLEMS]
     rows = ([schedule, *(f"{column[schedule]:,.0f}" for column in columns)] for schedule in columns[0])
-    print(text := pages.table(["Nanoseconds per value of `PSCD`", *PROBLEMS], rows))
-    pages.rewrite("benchmarks.md", "schedules", text)
+    print(pages.table(["Nanoseconds per value of `PSCD`", *PROBLEMS], rows))
 
 
 if __name__ == "__main__":

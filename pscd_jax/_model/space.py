@@ -123,6 +123,16 @@ class Space(Node):
             region=(xp.where(wrapping, self.lower, first), xp.where(wrapping, self.upper, last)),
         )
 
+    def centred(self, x: Vector) -> "Space":
+        """The space whose periodic sides are moved so that `x` lies in their middle."""
+        if (wrapping := self.wrapping) is None:
+            return self
+        xp: Any = jnp if is_traced(self, x) else np
+        half = xp.where(wrapping, self.upper - self.lower, 0) / 2
+        return self.replace(
+            lower=xp.where(wrapping, x - half, self.lower), upper=xp.where(wrapping, x + half, self.upper)
+        )
+
     def wrap(self, x: Vector) -> Vector:
         """`x`, with each periodic coordinate moved into the box by whole periods."""
         if (wrapping := self.wrapping) is None:

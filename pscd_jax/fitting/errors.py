@@ -173,7 +173,7 @@ def _summarise(
     """The fields that a `Fit` adds, with a list of arrays for each tree like `x`."""
     xp, x, minima = namespace(measured), answer.x, answer.minima
     searched = space.lower < space.upper
-    space, value = space.with_integers_at(x), xp.where(answer.is_feasible, answer.value, np.nan)
+    space, value = space.centred(x).with_integers_at(x), xp.where(answer.is_feasible, answer.value, np.nan)
     free = space.lower < space.upper
     at_bound = free & (_touches(x, space.lower) | _touches(x, space.upper))
 

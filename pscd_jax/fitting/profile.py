@@ -60,7 +60,7 @@ class Profiler(NamedTuple):
     @classmethod
     def of(cls, problem: FitProblem, params: PyTree, value: Scalar, rise: Scalar, rows: int) -> "Profiler":
         x = problem.space.flatten(params)
-        problem = problem.replace(space=problem.space.with_integers_at(x).replace(integer=None))
+        problem = problem.replace(space=problem.space.centred(x).with_integers_at(x).replace(integer=None))
         multipliers: Any = np.zeros(rows, x.dtype)
         return cls(problem, x, value, rise, multipliers)
 

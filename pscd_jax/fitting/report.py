@@ -121,7 +121,7 @@ def _data_sets(fit: "Fit") -> list[str]:
 
 
 def _parameters(fit: "Fit") -> list[str]:
-    space, rows = fit.problem.space, []
+    space, rows = fit.problem.space.centred(flat(fit, fit.x)), []
     columns = (flat(fit, tree) for tree in (fit.x, fit.stderr, fit.at_bound, fit.undetermined))
     bounds = np.asarray(space.lower), np.asarray(space.upper), space.integer_mask
     jumps = np.zeros(space.size, bool) if fit.is_jump is None else np.asarray(fit.is_jump)

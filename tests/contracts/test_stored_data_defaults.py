@@ -71,20 +71,20 @@ def test_a_checkpoint_from_before_a_key_was_added_resumes(tmp_path, monkeypatch)
         box, solver = pscd.Box(-1, 2, shape=2), pscd.QuasiNewton()
         return pscd.Search(bowl, box, key=jax.random.key(0), solver=solver).run(checkpoint=tmp_path / "a.npz")
 
-    def describe_with(periodic):
+    def describe_with(mirrored):
         def describe(inputs, key):
-            return fingerprint.describe_problem(inputs, key) | {"periodic": np.full(2, periodic)}
+            return fingerprint.describe_problem(inputs, key) | {"mirrored": np.full(2, mirrored)}
 
         monkeypatch.setattr(checkpoint, "describe_problem", describe)
 
     first = run()
-    monkeypatch.setitem(fingerprint.DIFFERENCES, "periodic", "it has other periodic coordinates")
+    monkeypatch.setitem(fingerprint.DIFFERENCES, "mirrored", "it has other mirrored coordinates")
     describe_with(False)
-    with pytest.raises(ValueError, match="is damaged: it has no entry 'periodic'"):
+    with pytest.raises(ValueError, match="is damaged: it has no entry 'mirrored'"):
         run()
-    monkeypatch.setitem(fingerprint.DEFAULTS, "periodic", lambda entries: np.zeros_like(entries["log"]))
+    monkeypatch.setitem(fingerprint.DEFAULTS, "mirrored", lambda entries: np.zeros_like(entries["log"]))
     describe_with(True)
-    with pytest.raises(ValueError, match="it has other periodic coordinates"):
+    with pytest.raises(ValueError, match="it has other mirrored coordinates"):
         run()
     describe_with(False)
     assert run().nfev == first.nfev

@@ -30,7 +30,7 @@ ROUNDING_ERRORS = 16
 PROBES = 8
 
 
-class Iterate(NamedTuple):
+class KrylovState(NamedTuple):
     solution: Vector
     residual: Vector
     direction: Vector
@@ -89,29 +89,29 @@ class System:
             return vector / self._diagonal
         return ordering.from_blocks(self._factor.solve(ordering.to_blocks(vector)))
 
-    def solve(self, rhs: Vector, shift: Scalar) -> Iterate:
+    def solve(self, rhs: Vector, shift: Scalar) -> KrylovState:
         """It ends early at a direction without curvature, which is then `direction`."""
         eps, limit = float(np.finfo(rhs.dtype).eps), MAX_STEPS if self._ordering.width else MAX_PLAIN_STEPS
 
-        def step(old: Iterate) -> Iterate:
+        def step(old: KrylovState) -> KrylovState:
             improved = self._precondition(old.residual)
             size = dot(old.residual, improved)
             direction = improved + jnp.where(old.steps > 0, size / old.size, 0) * old.direction
             image = self.product(direction) + shift * self._metric * direction
             curvature = dot(direction, image)
             length = jnp.where(curvature > 0, size / curvature, 0)
-            return Iterate(
+            return KrylovState(
                 old.solution + length * direction, old.residual - length * image, direction, size,
                 jnp.where(old.steps == 0, size, old.first_size), old.steps + 1, (curvature > 0) | (size == 0),
             )  # fmt: skip
 
-        def goes_on(now: Iterate) -> Flag:
+        def goes_on(now: KrylovState) -> Flag:
             is_large = (now.steps == 0) | (now.size > eps ** (2 * TOLERANCE_EXPONENT) * now.first_size)
             return is_large & now.is_convex & (now.steps < limit)
 
         zero, one = jnp.zeros_like(rhs), jnp.ones((), rhs.dtype)
         return lax.while_loop(
-            goes_on, step, Iterate(zero, rhs, zero, one, one, jnp.int32(0), jnp.bool_(True))
+            goes_on, step, KrylovState(zero, rhs, zero, one, one, jnp.int32(0), jnp.bool_(True))
         )
 
 

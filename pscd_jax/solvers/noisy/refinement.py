@@ -79,7 +79,7 @@ def refine(
         is_near = (descent.iterations > 3) & (
             descent.predicted_decrease < TOLERANCE * (value - descent.value)
         )
-        return is_near | (descent.status != Status.RUNNING)
+        return is_near | (descent.value_at_reset < jnp.inf) | (descent.status != Status.RUNNING)
 
     radius = jnp.min(scales / cube.scale) * old.radius / 10
     first = BFGS.begin(x / cube.scale, value, radius, empty_inverse_hessian(x.size, dtype), FALSE)

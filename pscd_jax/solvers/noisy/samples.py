@@ -1,7 +1,8 @@
 """Counted samples of a `Noisy` function: at one point, or as the function of a whole descent."""
 
 import copy
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,10 @@ from pscd_jax._model.evaluation import Request, Wanted
 from pscd_jax._model.incumbent import Incumbent
 from pscd_jax._model.sample_average import SampleAverage, key_of_sample, running_mean, zeros_like_output
 from pscd_jax._util.pytree import Node, PyTree
-from pscd_jax._util.types import Count, Key, Scalar, Vector
+from pscd_jax._util.types import Count, Flag, Key, Scalar, Vector
 from pscd_jax.objective import Objective
+
+T = TypeVar("T")
 
 # Samples are also averaged in so many groups, whose differences give the error of a paired comparison.
 GROUPS = 8
@@ -33,6 +36,20 @@ class Estimate(Node):
 def as_count(number: Any) -> Count:
     """A number of samples: at least 1."""
     return jnp.clip(jnp.floor(number), 1, 2**30).astype(jnp.int32)
+
+
+def in_turn(
+    objective: Objective, is_due: Flag, work: Callable[[Objective, T], tuple[Objective, T]], state: T
+) -> tuple[Objective, T]:
+    """`Objective.when`. Under `vmap` every lane does the `work`, so the others get no samples for it."""
+    context = copy.copy(objective.context)
+    context.max_evals = jnp.where(is_due, context.max_evals, 0)
+    own, state = Objective(context, objective.incumbent).when(is_due, work, state)
+    return Objective(objective.context, own.incumbent), state
+
+
+def _allowed(objective: Objective, count: Count) -> Count:
+    return jnp.clip(objective.remaining, 0, count).astype(jnp.int32)
 
 
 def _moments(objective: Objective, x: Vector, key: Key, count: Count, wanted: Wanted) -> tuple[Any, ...]:
@@ -66,6 +83,7 @@ def _moments(objective: Objective, x: Vector, key: Key, count: Count, wanted: Wa
 
 
 def estimate_value(objective: Objective, x: Vector, key: Key, count: Count) -> tuple[Objective, Estimate]:
+    count = _allowed(objective, count)
     mean, stderr, sums, aux = _moments(objective, x, key, count, Wanted.VALUE)
     sizes = (count + GROUPS - 1 - np.arange(GROUPS, dtype=np.int32)) // GROUPS
     estimate = Estimate(
@@ -78,6 +96,7 @@ def estimate_gradient(
     objective: Objective, x: Vector, key: Key, count: Count
 ) -> tuple[Objective, Vector, Vector]:
     """The mean gradient and its standard errors. Where it is not finite, it is NaN."""
+    count = _allowed(objective, count)
     mean, stderr, _, _ = _moments(objective, x, key, count, Wanted.GRADIENT)
     return _counted(objective, 0, count, 0), jnp.where(jnp.isfinite(mean), mean, jnp.nan), stderr
 
@@ -85,8 +104,9 @@ def estimate_gradient(
 def averaged(objective: Objective, key: Key, count: Count, max_evals: Count) -> Context:
     """The problem whose function is the mean of `count` samples. Each of its evaluations costs that many."""
     context: Any = copy.copy(objective.context)
+    count = _allowed(objective, count)
     context.function, context.suspend = SampleAverage(context.function, key, count), None
-    context.max_evals = context.max_values = max_evals.astype(objective.nfev.dtype)
+    context.max_evals = context.max_values = jnp.where(count > 0, max_evals, 0).astype(objective.nfev.dtype)
     # With a target, a global solver puts off its optimality check, which would only prove things of the
     # samples.
     context.stop_value = np.finfo(context.function.value_dtype).min

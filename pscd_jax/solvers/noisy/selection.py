@@ -22,7 +22,7 @@ FIRST_RADIUS = 0.1
 # and of the value at its start: while it has rivals, and once it is alone.
 SHARES = np.array([[0.3, 0.25, 0.39, 0.06], [0.7, 0.2, 0.05, 0.05]])
 # A candidate is dropped at once if it is higher than the best by so many standard errors.
-CLEARLY = 5.0
+CLEARLY = 4.0
 # A step is taken back if it rises by so many.
 UPHILL = 3.0
 # Points nearer to each other than this fraction of each variable's scale are one candidate.
@@ -43,15 +43,15 @@ class Pool(Node):
         candidates = Candidate(points, zeros + FIRST_RADIUS, zeros)
         return cls(candidates, count, jnp.zeros((SIZE, GROUPS), points.dtype), zeros)
 
-    def halved(self, objective: Objective, scales: Vector) -> "Pool":
-        """The better half, without those that are clearly worse than the best, or repeat a better one."""
+    def thinned(self, objective: Objective, scales: Vector, most: Count) -> "Pool":
+        """The best, without those that are clearly worse than the first, or repeat a better one."""
         means = jnp.where(
             np.arange(SIZE) < self.count, jnp.nan_to_num(self.means, nan=np.inf, posinf=np.inf), jnp.inf
         )
         gaps = self.totals - take(self.totals, jnp.argmin(means))[None]
         is_worse = jnp.mean(gaps, axis=1) > CLEARLY * jnp.std(gaps, axis=1, ddof=1) / GROUPS**0.5
         means = jnp.where(is_worse | repeats(objective, self.candidates.x, means, scales), jnp.inf, means)
-        count = jnp.clip(jnp.sum(means < jnp.inf, dtype=jnp.int32), 1, (self.count + 1) // 2)
+        count = jnp.clip(jnp.sum(means < jnp.inf, dtype=jnp.int32), 1, most)
         rows = in_order(means)
         kept = jax.tree.map(lambda leaf: leaf[rows], (self.candidates, self.totals, self.means))
         return Pool(kept[0], count, *kept[1:])

@@ -2,7 +2,7 @@
 
     search:   in each of four stages, run the solver on the mean of more samples, for fewer evaluations
     rank:     after each, measure its minima and the earlier ones on fresh samples; the best start the next
-    select:   in each of six rounds, refine and measure the candidates, and keep the better half
+    select:   in each of six rounds, refine and measure the candidates, and drop the worst
     estimate: measure the last one on fresh samples, which no choice has biased
 
 Few samples allow a long search, and many find the right basin where the noise hides it. The stages try both.
@@ -26,14 +26,24 @@ from pscd_jax.solvers.auto import Auto
 from pscd_jax.solvers.common.batches import Batchable, with_batch_size
 from pscd_jax.solvers.common.start import evaluate_start
 from pscd_jax.solvers.noisy import selection
-from pscd_jax.solvers.noisy.samples import GROUPS, Estimate, as_count, averaged, estimate_value, with_cost_of
+from pscd_jax.solvers.noisy.samples import (
+    GROUPS,
+    Estimate,
+    as_count,
+    averaged,
+    estimate_value,
+    in_turn,
+    with_cost_of,
+)
 from pscd_jax.solvers.noisy.selection import SIZE, Pool
 from pscd_jax.solvers.protocol import Report, Solver
 
 BEGIN, SEARCH, RANK, SELECT, ESTIMATE, DONE = map(np.int32, range(6))
 # The budgets of the stages, relative to each other.
 STAGE_WEIGHTS = np.array([1.0, 1.0, 1.5, 3.0])
-STAGES, ROUNDS = len(STAGE_WEIGHTS), 6
+# The most candidates that each round leaves.
+SURVIVORS = np.array([4, 3, 2, 2, 1, 1], np.int32)
+STAGES, ROUNDS = len(STAGE_WEIGHTS), len(SURVIVORS)
 # The shares of the budget for the stages and for the last estimate, and the share of a stage for its ranking.
 SEARCH_SHARE, ESTIMATE_SHARE, RANK_SHARE = 0.65, 0.05, 0.1
 # The evaluations of the last stage, and more for each of the first variables. More leaves it fewer samples.
@@ -115,7 +125,7 @@ class NoisySearch(Node, Solver[NoisyState], Batchable):
             state.is_on_trial | (_left(objective) < ESTIMATE_SHARE * total / 2), ESTIMATE, state.phase
         )
         for each, work in enumerate((self._begin, self._search, self._rank, _select, _estimate)):
-            objective, state = objective.when(phase == each, work, state)
+            objective, state = in_turn(objective, phase == each, work, state)
         return objective, state
 
     def report(self, objective: Objective, state: NoisyState) -> Report:
@@ -263,7 +273,7 @@ def _select(objective: Objective, state: NoisyState) -> tuple[Objective, NoisySt
             number=state.number + 1,
             row=jnp.int32(0),
             key=key,
-            pool=pool.halved(objective, state.scales),
+            pool=pool.thinned(objective, state.scales, take(jnp.asarray(SURVIVORS), state.number)),
             is_settled=is_settled & (count == 1),
         )
         return _choose(objective, state, state.leader)

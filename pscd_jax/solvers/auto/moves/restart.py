@@ -75,7 +75,7 @@ class Restart(Move):
 
     def _sample(self, context: MoveContext, candidates: Candidates, draws: Float[Array, " n+1"]) -> Vector:
         if context.sampler is not None:
-            first, second = (draws[:2] * 2**31).astype(jnp.uint32)
+            first, second = (draws[:2] * 2**24).astype(jnp.uint32)
             return context.sampler(jax.random.fold_in(jax.random.key(first), second))
         fraction = self._sequence_point(candidates.count + 1)
         fraction = jnp.where(self.rounds == 0, 0.5 + FIRST_FRACTION * (fraction - 0.5), fraction)
