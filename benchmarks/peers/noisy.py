@@ -3,7 +3,7 @@
     python -m benchmarks.peers.noisy [FAMILY...]
 
 Each peer gets the best of several settings for each family. The figure is the true mean's excess over its
-minimum. The search was adjusted on the first four families only.
+minimum, over 200 runs, and 6 for CMA-ES. The search was adjusted on the first four families only.
 """
 
 import functools
@@ -20,7 +20,7 @@ import optax
 import pscd_jax as pscd
 from benchmarks.common import pages
 
-BUDGET, RUNS, STARTS, COVERAGE_RUNS = 40_000, 12, 64, 200
+BUDGET, RUNS, STARTS, COVERAGE_RUNS = 40_000, 6, 64, 200
 LEARNING_RATES, POPULATIONS = (0.003, 0.02, 0.1), (16, 64, 200)
 
 

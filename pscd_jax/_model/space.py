@@ -123,7 +123,7 @@ class Space(Node):
             region=(xp.where(wrapping, self.lower, first), xp.where(wrapping, self.upper, last)),
         )
 
-    def centred(self, x: Vector) -> "Space":
+    def centred(self, x: Any) -> "Space":
         """The space whose periodic sides are moved so that `x` lies in their middle."""
         if (wrapping := self.wrapping) is None:
             return self

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from pscd_jax._model.space import Space
 from pscd_jax._model.traced_function import Data, TracedFunction
+from pscd_jax._util.modes import is_debugging
 from pscd_jax.solvers.auto import Auto
 from pscd_jax.solvers.interior_point import InteriorPoint
 from pscd_jax.solvers.interior_point.derivatives import Products
@@ -41,7 +42,7 @@ def _obstacle(function: TracedFunction, space: Space, data: Data, may_fuse: bool
     """What keeps a problem from the interior-point method, and the remedy."""
     if space.integer is not None:
         return "With integers", "let the integers be continuous"
-    if not may_fuse or function.may_raise:
+    if not may_fuse or function.may_raise or is_debugging():
         return "Outside the fused loop", "write the functions in JAX alone, and leave fused=False out"
 
     try:

@@ -42,7 +42,7 @@ def example_of_x(
 
 def read_starts(box: Box, x0: PyTree, solver: Solver) -> tuple[Space, Vector | None, Starts | None]:
     """The space, with the region that the starts give it; the one start; and several, or their sampler."""
-    space, given = box.space, None if x0 is None else _several(box, x0)
+    space, given = box.space, None if x0 is None else several_starts(box, x0)
     start = start_in(box, x0) if x0 is not None and given is None else None
     if given is not None and not isinstance(solver, Auto):
         raise ValueError(
@@ -90,7 +90,7 @@ def _with_region(space: Space, starts: Starts) -> Space:
     return space.replace(region=(first, last))
 
 
-def _several(box: Box, x0: PyTree) -> Points | None:
+def several_starts(box: Box, x0: PyTree) -> Points | None:
     """The rows of an `x0` that is a list of starts, or has a leading axis of them; None for one start."""
     layout = box.space.layout
     try:

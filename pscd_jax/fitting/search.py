@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from pscd_jax._run.arguments import local_solver_for
+from pscd_jax._run.starts import several_starts
 from pscd_jax._util.pytree import PyTree, is_traced
 from pscd_jax.box import Box
 from pscd_jax.fitting.names import names_of
@@ -39,6 +40,8 @@ def plan_search(
         return SearchPlan(box, solver)
     is_open = loose & ~(np.isfinite(space.lower) & np.isfinite(space.upper))
     start: Any = np.full(space.size, np.nan)
+    if x0 is not None and several_starts(box, x0) is not None:
+        x0 = None  # They are for a global search, and none of them says more of the region than another.
     if x0 is not None:
         start = space.flatten(space.layout.completed("x0", x0, np.nan), "x0")
     may_be_local = solver is None and is_open.any() and x0 is not None and _is_complete(x0, box)

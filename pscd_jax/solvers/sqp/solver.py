@@ -35,7 +35,7 @@ class SQP(Node, LocalSolver[NeighbourSearch]):
     """A local solver for constraints and integers: sequential quadratic programming in a trust region.
 
     The start need not be feasible, and constraints may be repeated, dependent or badly scaled. It has no
-    tolerance to set. Its matrices are dense, which suits up to a few hundred variables and constraints.
+    tolerance to set. Above 100 variables without integers, a matrix-free interior-point method takes over.
 
     Example:
         >>> import jax.numpy as jnp, pscd_jax as pscd

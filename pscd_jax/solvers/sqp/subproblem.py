@@ -8,6 +8,7 @@ has a solution even where the rows are dependent or contradict each other. Bound
 The method starts from the unconstrained minimiser and takes violated rows in one at a time: Goldfarb and
 Idnani, "A numerically stable dual method for solving strictly convex quadratic programs", Mathematical
 Programming, 1983. Each change of the active set is a rank-one update of one basis, with no factorisation.
+Interior-point libraries such as qpax are slower at these sizes, and give NaN where the rows contradict.
 """
 
 from typing import NamedTuple

@@ -111,3 +111,12 @@ def test_bad_starts_are_refused_with_a_remedy(options, message):
 def test_a_sampler_must_be_a_function():
     with pytest.raises(TypeError, match="go in x0"):
         pscd.Auto(sampler=NEAR)
+
+
+def test_a_fit_takes_several_starts():
+    t, starts = np.linspace(0, 5, 30), [{"size": 1, "rate": 3}, {"size": 1, "rate": 5}]
+    box = {"size": (0, None), "rate": (1, 9)}
+    fit = pscd.curve_fit(
+        lambda t, p: p["size"] * jnp.cos(p["rate"] * t), t, 2 * np.cos(3 * t), box, x0=starts
+    )
+    assert fit.success and np.isclose(fit.x["size"], 2)

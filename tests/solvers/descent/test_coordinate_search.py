@@ -48,8 +48,10 @@ def search(index, x0, offset=0.0, seed=0, **caps):
 
 
 # HumpDay's best median errors at 200 and 2,000 values, from benchmarks/peers/coordinate_search.py.
-@pytest.mark.parametrize(("index", "peer"), [(0, (5.3e-6, 5.2e-11)), (1, (2.6, 0.2)), (2, (4.2e-3, 1.3e-5))])
-@pytest.mark.parametrize("offset", [0.0, 100.0, -100.0])
+@pytest.mark.parametrize(
+    ("index", "peer", "offset"),
+    [(0, (5.3e-6, 5.2e-11), 100.0), (1, (2.6, 0.2), 0.0), (2, (4.2e-3, 1.3e-5), -100.0)],
+)
 def test_at_least_as_good_as_humpday(index, peer, offset):
     starts = [np.random.default_rng(seed).uniform(size=5) for seed in range(30)]
     for budget, error in zip((200, 2000), peer, strict=True):

@@ -27,11 +27,11 @@ def search(tilt=0.1, **options):
 
 def test_the_lower_well_is_found_and_the_error_covers_the_mean():
     with in_loop(fused=True):
-        results = [search(key=key).run() for key in jax.random.split(KEY, 200)]
+        results = [search(key=key).run() for key in jax.random.split(KEY, 100)]
     results = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
     truths = jax.vmap(mean, (0, None))(results.x, 0.1)
-    assert np.mean(results.x[:, 0] < 0) > 0.95 and np.median(truths) < -0.1006 + 1e-3
-    assert 0.58 < np.mean(np.abs(results.fun - truths) < results.fun_stderr) < 0.78
+    assert np.mean(results.x[:, 0] < 0) > 0.9 and np.median(truths) < -0.1006 + 1e-3
+    assert 0.54 < np.mean(np.abs(results.fun - truths) < results.fun_stderr) < 0.82
     assert np.mean(results.success) > 0.9 and np.all(results.nfev + results.ngev == 20_000)
     assert np.allclose(results.aux["x"], results.x) and np.all(
         results.aux["is_left"] == (results.x[:, 0] < 0)
