@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
 from pscd_jax._util.pytree import Node, PyTree
 from pscd_jax._util.types import Key
 
@@ -33,9 +36,16 @@ class Noisy(Node):
             )
 
     def __call__(self, x: PyTree, key: Key | None = None, *args: Any) -> Any:
-        if key is None:
+        dtype = getattr(key, "dtype", float)
+        if not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == jnp.uint32):
             raise TypeError(
                 "A Noisy function needs a key, which only minimize, minimize_many and Search give it. "
                 "Elsewhere, pass a plain function that averages it over some fixed keys."
             )
-        return self.fun(x, key, *args)
+        try:
+            return self.fun(x, key, *args)
+        except TypeError as error:
+            error.add_note(
+                "A Noisy function is called as fun(x, key, *args), so its first argument after x is a key."
+            )
+            raise

@@ -21,7 +21,7 @@ import pscd_jax as pscd
 from benchmarks.common import pages
 
 BUDGET, RUNS, STARTS, COVERAGE_RUNS = 40_000, 6, 64, 200
-LEARNING_RATES, POPULATIONS = (0.003, 0.02, 0.1), (16, 64, 200)
+LEARNING_RATES, POPULATIONS = (0.003, 0.02, 0.1), (50, 200, 600)
 
 
 class Family(NamedTuple):
@@ -129,7 +129,8 @@ def cma_es(family: Family, values: Callable[..., Any], population: int, seed: in
     for generation in range(BUDGET // population):
         points = search.ask()
         search.tell(points, np.asarray(values(np.array(points), seed, generation)).tolist())
-        if "tolx" in search.stop():
+        # Noise looks like stagnation, so only a collapse or an explosion ends the run.
+        if not 1e-12 < search.sigma < 1e12 or search.stop().keys() & {"tolx", "tolconditioncov"}:
             break
     return search.result.xfavorite
 

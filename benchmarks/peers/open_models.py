@@ -3,6 +3,7 @@
 python -m benchmarks.peers.open_models [sampler] [periodic]
 """
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -137,18 +138,22 @@ QUBITS, LAYERS, BUDGET = 8, 13, 10_000
 
 
 def energy(angles: Any, fields: Any) -> Any:
-    """Of an Ising chain in transverse `fields`, after layers of Y rotations and controlled Z gates."""
-    bits = np.indices((2,) * QUBITS)
-    signs = (-1.0) ** np.sum(bits[1:] * bits[:-1], axis=0)
+    """Of an Ising chain in transverse `fields`, after layers of Y rotations and a ladder of CNOT gates."""
+    index = np.arange(2**QUBITS)
+    bits = index >> np.arange(QUBITS)[:, None] & 1
 
     def layer(state: Any, halves: Any) -> tuple[Any, None]:
-        for qubit, half in enumerate(halves):
-            state = jnp.cos(half) * state + jnp.sin(half) * (2 * bits[qubit] - 1) * jnp.flip(state, qubit)
-        return signs * state, None
+        turns = [
+            jnp.array([[jnp.cos(half), -jnp.sin(half)], [jnp.sin(half), jnp.cos(half)]]) for half in halves
+        ]
+        left, right = (
+            functools.reduce(jnp.kron, part) for part in (turns[: QUBITS // 2], turns[QUBITS // 2 :])
+        )
+        return (left @ state.reshape(len(left), -1) @ right.T).ravel()[index ^ index >> 1], None
 
-    state = jax.lax.scan(layer, 1.0 * ~bits.any(axis=0), angles / 2)[0]
-    flipped = sum(field * jnp.flip(state, qubit) for qubit, field in enumerate(fields))
-    return -jnp.sum(state * (flipped + np.sum(1 - 2 * (bits[1:] ^ bits[:-1]), axis=0) * state))
+    state = jax.lax.scan(layer, 1.0 * (index == 0), angles / 2)[0]
+    flipped = fields @ state[index ^ 1 << np.arange(QUBITS)[:, None]]
+    return -state @ (flipped + np.sum(1 - 2 * (bits[1:] ^ bits[:-1]), axis=0) * state)
 
 
 def periodic() -> None:

@@ -124,6 +124,8 @@ def test_what_cannot_be_done_is_refused(options, message):
 def test_other_entry_points_refuse_it():
     with pytest.raises(TypeError, match="needs a key"):
         pscd.certify(pscd.Noisy(sample), BOX, x0=[0, 0])
+    with pytest.raises(TypeError, match=r"called as fun\(x, key"):
+        pscd.minimize(pscd.Noisy(lambda x: x @ x), BOX, key=KEY)
     with pytest.raises(TypeError, match="without calling it"):
         pscd.Noisy(1.0)
 
